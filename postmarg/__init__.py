@@ -1,0 +1,37 @@
+"""Posterior marginal densities from MCMC draws and their gradients, and estimators for sums."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from postmarg.adapters.metropolis import random_walk
+    from postmarg.api import marginals
+    from postmarg.core.errors import InputError, PostmargWarning
+    from postmarg.core.estimate import Estimate
+    from postmarg.posterior.marginal import Marginal
+    from postmarg.posterior.result import Marginals
+
+__all__ = ["Estimate", "InputError", "Marginal", "Marginals", "PostmargWarning", "marginals", "random_walk"]
+
+# Names load on first use, so that importing the package and asking for --help stay quick.
+_HOMES = {
+    "Estimate": "core.estimate",
+    "InputError": "core.errors",
+    "Marginal": "posterior.marginal",
+    "Marginals": "posterior.result",
+    "PostmargWarning": "core.errors",
+    "marginals": "api",
+    "random_walk": "adapters.metropolis",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'postmarg' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"postmarg.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, "__version__"])

@@ -1,0 +1,195 @@
+"""A trace with its PyMC model, which gives the gradients whatever sampler ran."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pytensor.graph.replace import graph_replace
+
+from postmarg.adapters.links import link
+from postmarg.adapters.stored_density import mismatch_note
+from postmarg.adapters.trace import Trace
+from postmarg.core.errors import InputError, listing
+from postmarg.core.progress import progress_bar
+from postmarg.core.types import Array
+from postmarg.posterior.draws import Block, Draws, Variable
+
+Shape = tuple[int, ...]
+
+
+def from_pymc(trace: Trace, model: Any, progress: bool | None) -> Draws:
+    """Return the draws on the sampler's scale, with the model's gradients there."""
+    if not isinstance(model, pm.Model):
+        raise InputError(f"model must be a PyMC model, but got a {type(model).__name__}. Or pass gradients=.")
+    value_names = {value.name for value in model.value_vars} - {rv.name for rv in model.free_RVs}
+    variables = {name: var for name, var in trace.variables().items() if name not in value_names}
+    _check_variables(model, variables)
+    discrete = [rv for rv in model.free_RVs if rv.dtype not in pytensor.tensor.type.float_dtypes]
+    continuous = [rv for rv in model.free_RVs if rv not in discrete]
+    if not continuous:
+        return Draws(variables, trace.chain_lengths, advice="The model has no continuous parameters.")
+
+    data = _data_as_sampled(model, trace)
+    try:
+        positions, shapes = _unconstrained(model, continuous, variables, data)
+        held = np.hstack([np.empty((len(positions[0]), 0)), *(variables[rv.name].values for rv in discrete)])
+        inputs = [model.rvs_to_values[rv] for rv in continuous + discrete]
+        shapes += [variables[rv.name].shape for rv in discrete]
+        # The rewrite keeps the gradient of a numerically stable form, as PyMC's own samplers do.
+        log_p = pm.pytensorf.rewrite_pregrad(model.logp())
+        gradient = pt.grad(log_p, inputs[: len(continuous)], disconnected_inputs="ignore")
+        evaluate = _compile(inputs, shapes, [log_p, *gradient], data)
+        with progress_bar(len(held), "Gradients", "draw", progress) as bar:
+            table = evaluate(np.hstack([*positions, held]), bar)
+    except (ValueError, IndexError, AssertionError, NotImplementedError) as error:
+        raise InputError(
+            f"The model gives no gradient on this trace ({str(error).splitlines()[0] if str(error) else repr(error)}). "
+            "Pass the model and data that were sampled, or leave out model= to use the draws alone."
+        ) from error
+
+    blocks, start = [], 0
+    sampler_scale = np.hstack(positions)
+    for rv, position in zip(continuous, positions, strict=True):
+        slopes = table[:, 1 + start : 1 + start + position.shape[1]]
+        variables[rv.name] = link(variables[rv.name], position, slopes, start)
+        blocks.append(Block(rv.name, position, slopes))
+        start += position.shape[1]
+    # `link` reverses a coordinate whose transform decreases; the model's functions expect the original.
+    signs = np.where((np.hstack(positions) * sampler_scale).sum(axis=0, where=np.isfinite(sampler_scale)) < 0, -1, 1)
+
+    @cache
+    def compiled(name: str | None) -> Callable[..., Array]:
+        outputs = [model.logp()] if name is None else model.replace_rvs_by_values([model[name]])
+        return _compile(inputs, shapes, outputs, data)
+
+    def constrain(name: str | None, at: Array, rows: Array) -> Array:
+        return compiled(name)(np.hstack([at * signs, held[rows]]))
+
+    for node in continuous + model.deterministics:
+        if node.name in variables:
+            variables[node.name] = replace(variables[node.name], derivable=True)
+    return Draws(
+        variables,
+        trace.chain_lengths,
+        tuple(blocks),
+        trace.problems(),
+        # With discrete variables, the stored density is from before their update.
+        gradient_fault="" if discrete else mismatch_note(trace, table[:, 0]),
+        constrain=constrain,
+        log_density=lambda at, rows: constrain(None, at, rows)[:, 0],
+    )
+
+
+def _check_variables(model: Any, variables: dict[str, Variable]) -> None:
+    missing = [rv.name for rv in model.free_RVs if rv.name not in variables]
+    if missing:
+        raise InputError(
+            f"The trace lacks the model's {listing(map(repr, missing))}, so gradients cannot be computed. Pass the "
+            "model that was sampled, sample again without var_names=, or leave out model= to use the draws alone."
+        )
+    for rv in model.free_RVs:
+        expected, shape = rv.type.shape, variables[rv.name].shape
+        if len(expected) != len(shape) or any(e not in (None, s) for e, s in zip(expected, shape, strict=True)):
+            raise InputError(
+                f"{rv.name!r} has shape {shape} in the trace, but {expected} in the model. "
+                "Pass the model that was sampled, and the whole trace; select elements with coords=."
+            )
+
+
+def _data_as_sampled(model: Any, trace: Trace) -> dict[Any, Any]:
+    """Return stand-ins for data that `pm.set_data` changed after sampling. The model is left alone."""
+    stored = {}
+    for name, array in trace.groups.get("constant_data", {}).items():
+        if name in model.named_vars:
+            stored[model[name]] = array.to_numpy()
+    observed = trace.groups.get("observed_data", {})
+    for rv in model.observed_RVs:
+        value = model.rvs_to_values[rv]
+        while value.owner is not None and len(value.owner.inputs) == 1 and isinstance(value.owner.op, pt.elemwise.Elemwise):
+            if not isinstance(value.owner.op.scalar_op, pytensor.scalar.Cast):
+                break
+            value = value.owner.inputs[0]
+        if rv.name in observed:
+            stored.setdefault(value, observed[rv.name].to_numpy())
+    for dim, length in model.dim_lengths.items():
+        sizes = (group.sizes[dim] for group in trace.groups.values() if dim in group.sizes)
+        if (size := next(sizes, None)) is not None:
+            stored[length] = np.array(size)
+
+    stand_ins = {}
+    for shared, values in stored.items():
+        if isinstance(shared, pytensor.compile.SharedVariable):
+            values = values.reshape(()) if shared.ndim == 0 else values
+            if not np.array_equal(shared.get_value(), values):
+                stand_ins[shared] = pytensor.shared(values.astype(shared.dtype), shape=shared.type.shape)
+    return stand_ins
+
+
+def _unconstrained(
+    model: Any, continuous: Sequence[Any], variables: dict[str, Variable], data: dict[Any, Any]
+) -> tuple[list[Array], list[Shape]]:
+    """Return each continuous variable on the sampler's scale, as a table, and its shape there."""
+    positions = {rv: np.array(variables[rv.name].values, dtype=float) for rv in continuous}
+    shapes = {rv: variables[rv.name].shape for rv in continuous}
+    transformed = [rv for rv in continuous if model.rvs_to_transforms[rv] is not None]
+    if transformed:
+        given = {rv: rv.type() for rv in model.free_RVs}
+        forward = [model.rvs_to_transforms[rv].forward(given[rv], *rv.owner.inputs) for rv in transformed]
+        # Without this, a bound that depends on another variable would be drawn from its prior.
+        observed = {rv: pt.as_tensor(model.rvs_to_values[rv]) for rv in model.observed_RVs}
+        forward = graph_replace(forward, given | observed, strict=False)
+        outputs = [*(pt.cast(u.shape, "float64") for u in forward), *forward]
+        function = _compile(list(given.values()), [variables[rv.name].shape for rv in given], outputs, data)
+        table = function(np.hstack([variables[rv.name].values for rv in given]))
+        start = 0
+        for rv, u in zip(transformed, forward, strict=True):
+            shapes[rv], start = tuple(table[0, start : start + u.ndim].astype(int).tolist()), start + u.ndim
+        for rv in transformed:
+            size = int(np.prod(shapes[rv]))
+            positions[rv], start = _finite(table[:, start : start + size], variables[rv.name].values), start + size
+    return list(positions.values()), list(shapes.values())
+
+
+def _finite(u: Array, values: Array) -> Array:
+    """Replace the infinite image of a draw that was rounded onto its bound by the farthest finite one."""
+    rounded = np.isinf(u) & np.isfinite(values).all(axis=1, keepdims=True)
+    finite = np.where(np.isfinite(u), u, np.nan)
+    return np.where(rounded, np.clip(u, np.fmin.reduce(finite, axis=0), np.fmax.reduce(finite, axis=0)), u)
+
+
+def _compile(
+    inputs: Sequence[Any], shapes: Sequence[Shape], outputs: Sequence[Any], data: dict[Any, Any]
+) -> Callable[..., Array]:
+    """Return a function from a table of flattened inputs to a table of flattened outputs.
+
+    It loops over draws. A vectorised graph is no faster per draw, and takes far longer to compile.
+    """
+    flat = pt.dvector("draw")
+    pieces, start = {}, 0
+    for variable, shape in zip(inputs, shapes, strict=True):
+        size = int(np.prod(shape))
+        piece = flat[start : start + size].reshape(shape) if shape else flat[start]
+        pieces[variable], start = variable.type.filter_variable(piece.astype(variable.dtype)), start + size
+    joined = pt.concatenate([pt.cast(output, "float64").ravel() for output in outputs])
+    joined = graph_replace(joined, pieces, strict=False)
+    function = pm.pytensorf.compile([flat], graph_replace(joined, data, strict=False), on_unused_input="ignore")
+    function.trust_input = True
+
+    def evaluate(table: Array, bar: Any = None) -> Array:
+        table = np.ascontiguousarray(table, dtype=float)
+        finite = np.flatnonzero(np.isfinite(table).all(axis=1))
+        with np.errstate(all="ignore"):
+            out = np.full((len(table), len(function(table[finite[0] if len(finite) else 0]))), np.nan)
+            for rows in np.array_split(finite, len(finite) // 256 + 1):
+                for row in rows:
+                    out[row] = function(table[row])
+                if bar is not None:
+                    bar.update(len(rows))
+        return out
+
+    return evaluate

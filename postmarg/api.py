@@ -1,0 +1,128 @@
+"""The entry point for posteriors: from any source to its marginals."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from postmarg.adapters import to_draws
+from postmarg.core.errors import InputError, listing, unknown_name, warn
+from postmarg.core.progress import progress_bar
+from postmarg.core.threads import single_threaded
+from postmarg.core.types import Seed
+from postmarg.posterior.draws import Draws
+from postmarg.posterior.estimators import METHODS, Settings
+from postmarg.posterior.marginal import Marginal
+from postmarg.posterior.pipeline import chunks, estimate_chunk
+from postmarg.posterior.result import Marginals
+from postmarg.posterior.selection import select
+from postmarg.posterior.survey import survey
+from postmarg.posterior.validation import validated
+
+
+def marginals(
+    trace: Any,
+    *,
+    model: Any = None,
+    gradients: Any = None,
+    bounds: Mapping[str, Any] | None = None,
+    var_names: str | Sequence[str] | None = None,
+    filter_vars: str | None = None,
+    coords: Mapping[str, Any] | None = None,
+    method: str = "auto",
+    shift: float | str = "auto",
+    nan_policy: str = "raise",
+    progress: bool | None = None,
+    rng: Seed = None,
+) -> Marginals:
+    """Estimate posterior marginal densities from draws and their gradients.
+
+    Every gradient method rests on f(s) = E[w(x) h + w′(x)], where h is the gradient of the log
+    posterior along x and w drops by one at s (Laub, Salomone and Botev, equation 5).
+
+    Parameters
+    ----------
+    trace : InferenceData, DataTree or dict
+        A dict holds arrays shaped (chain, draw, ...).
+    model : pymc.Model, optional
+        Gives the gradients and the bounds. An enclosing ``with model:`` block is found.
+    gradients : dict or callable, optional
+        The gradient of the log density of the values as given: arrays shaped like the draws,
+        or a function from one draw, as a dict, to a dict of gradients.
+    bounds : dict, optional
+        ``(lower, upper)`` by variable. Either may be None, a number or an array.
+    var_names, filter_vars, coords : optional
+        Select variables and elements, as in ArviZ.
+    method : {"auto", "stein", "smooth", "sensitivity", "kde"}
+        "auto" is "stein" where gradients exist and pass the checks, and otherwise "smooth" on
+        the draws alone. "sensitivity" is the published estimator.
+    shift : float or "auto"
+        The linear shift of "sensitivity". "auto" is the limit of a large shift.
+    nan_policy : {"raise", "omit"}
+        "omit" drops every draw that holds a NaN or an infinite value.
+    progress : bool, optional
+        By default a bar appears on a terminal or in a notebook, after a second.
+    rng : optional
+        Accepted for symmetry with the sums. No marginal method is random.
+
+    Returns
+    -------
+    Marginals
+
+    Raises
+    ------
+    InputError
+        If the input cannot be used. A doubtful result is returned with ``reliable=False`` and one warning.
+    """
+    if method not in METHODS:
+        raise unknown_name(method, METHODS, "method")
+    offset = _shift(shift, method)
+    coords = dict(coords or {})
+    thinning = {dim: coords.pop(dim) for dim in ("chain", "draw") if dim in coords}
+    draws = to_draws(trace, model=model, gradients=gradients, bounds=bounds, thinning=thinning, progress=progress)
+    selections = select(draws.variables, var_names, filter_vars, coords)
+    draws = validated(draws, selections, nan_policy)
+    if method in ("stein", "sensitivity") and not draws.blocks:
+        raise InputError(f'method="{method}" needs gradients. {draws.advice} Or use method="auto".')
+
+    settings = Settings(method, offset, draws.weights, draws.chain_lengths, draws.problems)
+    found: dict[str, Marginal] = {}
+    skipped: dict[str, str] = {}
+    total = sum(len(selection.labels) for selection in selections)
+    with single_threaded(), progress_bar(total, "Marginals", "marginal", progress) as bar:
+        overview = survey(draws) if draws.blocks and method != "kde" else None
+        for chunk in chunks(draws, selections):
+            for label, outcome in estimate_chunk(draws, overview, settings, chunk):
+                if isinstance(outcome, str):
+                    skipped[label] = outcome
+                else:
+                    found[label] = outcome
+                bar.update()
+    result = Marginals(found, skipped, tuple(selections))
+    _warn_once(result, draws, method)
+    return result
+
+
+def _shift(shift: float | str, method: str) -> float:
+    if shift == "auto":
+        return math.inf
+    if method != "sensitivity":
+        raise InputError(f'shift= belongs to method="sensitivity", not to "{method}". Remove one or change the other.')
+    if isinstance(shift, str) or math.isnan(shift):
+        raise InputError(f'shift must be a number or "auto", but got {shift!r}.')
+    return float(shift)
+
+
+def _warn_once(result: Marginals, draws: Draws, method: str) -> None:
+    parts = []
+    if not draws.blocks and method == "auto" and result:
+        parts.append(f"There are no gradients, so these densities are little better than a KDE. {draws.advice}")
+    unreliable = [marginal for marginal in result.values() if not marginal.reliable]
+    if unreliable:
+        first = unreliable[0]
+        parts.append(f"Unreliable: {listing(m.label for m in unreliable)}. {first.label}: {first.notes[0]}")
+    # Discrete and constant variables are ordinary, unless they are all there is.
+    odd = [f"{label} ({why})" for label, why in result.skipped.items() if "stuck" in why or not result]
+    if odd:
+        parts.append(f"No density for {listing(odd)}.")
+    if parts:
+        warn(" ".join(parts))

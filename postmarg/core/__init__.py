@@ -1,0 +1,1 @@
+"""What posteriors and sums share. Imports no ArviZ, PyMC, xarray or Matplotlib."""

@@ -1,0 +1,74 @@
+"""Monte Carlo error of correlated draws, by batch means.
+
+The draws, chain after chain, are cut into contiguous batches. Batches much longer than the
+autocorrelation time are nearly independent, so the spread of their means measures the error.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from postmarg.core.types import Array
+
+BATCHES = 32
+FOLDS = 4  # contiguous quarters of the draws, so whole chains when there are four
+
+
+@lru_cache(maxsize=4)
+def batch_of(n: int) -> Array:
+    """Return the batch number of each of `n` draws."""
+    batch = np.arange(n) * BATCHES // n
+    batch.flags.writeable = False
+    return batch
+
+
+def batch_starts(n: int) -> Array:
+    """Return the index of the first draw in each batch."""
+    return -(-np.arange(BATCHES) * n // BATCHES)
+
+
+def fold_slices(n: int) -> list[slice]:
+    """Return the draws of each fold, which is a run of whole batches."""
+    return [slice(-(-fold * n // FOLDS), -(-(fold + 1) * n // FOLDS)) for fold in range(FOLDS)]
+
+
+def mean_and_noise(totals: Array, sizes: Array) -> tuple[Array, Array]:
+    """Turn batch totals into a mean and its noise.
+
+    Parameters
+    ----------
+    totals : ndarray, shape (batches, ...)
+        Weighted sum of the terms in each batch.
+    sizes : ndarray, shape (batches,)
+        Sum of the weights in each batch.
+
+    Returns
+    -------
+    mean : ndarray, shape (...)
+    noise : ndarray, shape (batches, ...)
+        (total − size · mean) / Σ size · √(B / (B − 1)). The standard error of any linear
+        function of the mean is the root sum of squares of that function over these rows.
+    """
+    count, total = len(sizes), sizes.sum()
+    mean = totals.sum(axis=0) / total
+    noise = (totals - np.multiply.outer(sizes, mean)) * (np.sqrt(count / (count - 1)) / total)
+    return mean, noise
+
+
+def stderr_of(noise: Array) -> Array:
+    """Return the root sum of squares over the rows of `noise`."""
+    return np.sqrt(np.einsum("i...,i...->...", noise, noise, dtype=float))
+
+
+def batch_mean(terms: Array, weights: Array) -> tuple[Array, Array]:
+    """Return the weighted mean over the last axis of `terms`, and its noise."""
+    starts = batch_starts(len(weights))
+    totals = np.add.reduceat(terms * weights, starts, axis=-1)
+    return mean_and_noise(np.moveaxis(totals, -1, 0), np.add.reduceat(weights, starts))
+
+
+def autocorrelation_time(terms: Array, weights: Array) -> Array:
+    """Return how many draws are worth one independent draw, along the last axis of `terms`."""
+    mean, noise = batch_mean(terms, weights)
+    variance = (terms - mean[..., None]) ** 2 @ weights / weights.sum()
+    return len(weights) * stderr_of(noise) ** 2 / np.maximum(variance, 1e-300)

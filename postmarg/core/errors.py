@@ -1,0 +1,45 @@
+"""The errors and the warning that postmarg raises."""
+
+import difflib
+import inspect
+import warnings
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Input that postmarg cannot use. The message names the cause and the remedy."""
+
+
+class UnknownNameError(InputError, KeyError):
+    """A variable, label or coordinate that does not exist."""
+
+    def __str__(self) -> str:
+        # KeyError would put the whole message in quotes.
+        return str(self.args[0])
+
+
+class PostmargWarning(UserWarning):
+    """A result that is unreliable, or less accurate than it could be."""
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the first caller outside postmarg."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "postmarg":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, PostmargWarning, stacklevel=level)
+
+
+def listing(names: Iterable[object], most: int = 8) -> str:
+    """Join names for a message, cutting a long list short."""
+    words = [str(name) for name in names]
+    rest = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest
+
+
+def unknown_name(name: object, known: Iterable[object], kind: str) -> UnknownNameError:
+    """Build the error for a name that is not among `known`, with the nearest match."""
+    choices = [str(choice) for choice in known]
+    close = difflib.get_close_matches(str(name), choices, n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    return UnknownNameError(f"There is no {kind} {name!r}.{hint} Choose from: {listing(choices, 12)}.")

@@ -1,0 +1,1 @@
+"""The Pima demonstration. It ships in the wheel and needs no PyMC."""

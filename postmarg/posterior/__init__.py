@@ -1,0 +1,1 @@
+"""Draws in, marginals out. Nothing here knows which sampler ran."""

@@ -1,0 +1,55 @@
+"""What postmarg takes from ArviZ, the same on 0.23 and on 1.x. ArviZ is imported on first use."""
+
+import importlib
+import warnings
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from postmarg.core.types import Array
+
+
+@cache
+def arviz() -> Any:
+    """Return the ArviZ module."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0 on import
+        return importlib.import_module("arviz")
+
+
+def is_legacy() -> bool:
+    """Say whether ArviZ is older than 1.0."""
+    return arviz().__version__.startswith("0.")
+
+
+@cache
+def _labeller() -> Any:
+    return importlib.import_module("arviz.labels" if is_legacy() else "arviz_base.labels").BaseLabeller()
+
+
+def label(name: str, selection: dict[str, Any]) -> str:
+    """Return ArviZ's label for one element, such as "beta[bmi]"."""
+    return _labeller().make_label_flat(name, selection, dict.fromkeys(selection, 0))
+
+
+def kde(values: Array) -> tuple[Array, Array, float]:
+    """Return the grid, the density and the bandwidth of ArviZ's default KDE."""
+    grid, density, bandwidth = arviz().kde(values, bw_return=True) if is_legacy() else arviz().kde(values)
+    return np.asarray(grid), np.asarray(density), float(bandwidth)
+
+
+def convergence(chains: Array) -> tuple[float, float]:
+    """Return the rank-normalised R-hat, and the smaller of the bulk and the tail ESS."""
+    if len(chains) == 1:
+        chains = chains[0, : chains.size // 2 * 2].reshape(2, -1)
+    az = arviz()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # constant chains divide by zero; the caller reports them
+        ess = min(az.ess(chains, method="bulk"), az.ess(chains, method="tail", prob=(0.05, 0.95)))
+        return float(az.rhat(chains)), float(ess)
+
+
+def setting(name: str) -> Any:
+    """Return one of ArviZ's rcParams."""
+    return arviz().rcParams[name]

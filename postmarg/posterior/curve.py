@@ -1,0 +1,127 @@
+"""A density with its errors."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from postmarg.core.batches import stderr_of
+from postmarg.core.types import Array
+from postmarg.posterior.mesh import CELLS, Mesh, subdivide
+from postmarg.posterior.scale import Scale
+from postmarg.posterior.spline import GAUSS_POINTS, LogSpline, gauss_masses
+
+LOG_NOTHING = -700.0
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """f = q · ratio on the working scale, with the ratio linear in each cell.
+
+    Attributes
+    ----------
+    ratio : ndarray, shape (nodes,)
+    noise : ndarray, shape (rows, nodes)
+        Independent errors of `ratio`. The standard error of any linear function of f is the
+        root sum of squares of that function over the rows.
+    seen : ndarray, shape (pieces, 2)
+        The stretches of the working scale that the draws cover. Elsewhere f is extrapolated.
+    closed : (bool, bool)
+        Whether f is zero beyond each outer knot.
+    """
+
+    scale: Scale
+    log_q: LogSpline
+    ratio: Array
+    noise: Array
+    seen: Array
+    closed: tuple[bool, bool]
+
+    @property
+    def nodes(self) -> Array:
+        """The edges of the cells."""
+        return subdivide(self.log_q.knots)
+
+    def locate(self, x: Array) -> tuple[Array, Array]:
+        """Return the cell of each point, and its place in it from 0 to 1."""
+        nodes = self.nodes
+        position = np.interp(x, nodes, np.arange(len(nodes)))
+        cell = np.minimum(position.astype(np.intp), len(nodes) - 2)
+        return cell, position - cell
+
+    def density(self, x: Array) -> Array:
+        """Return the density on the user's scale at working points: row 0, then its noise."""
+        cell, t = self.locate(x)
+        rows = np.vstack([self.ratio, self.noise])
+        ratio = rows[:, cell] * (1 - t) + rows[:, cell + 1] * t
+        return ratio * np.exp(np.minimum(self.log_q(x) - self.scale.log_jacobian(x), 300))
+
+    def pdf(self, y: Array) -> tuple[Array, Array]:
+        """Return the density and its standard error at points of the support."""
+        x = self.scale.forward(y)
+        rows = self.density(np.clip(x, -1e100, 1e100))
+        value, stderr = rows[0], stderr_of(rows[1:])
+        ends = self.log_q.knots[[0, -1]]
+        nothing = (self.closed[0] & (x < ends[0])) | (self.closed[1] & (x > ends[1]))
+        value[nothing] = 0
+        unseen = self.unseen(y)
+        if unseen.any():
+            # All that is known there is that the density lies between zero and its last seen value.
+            edges = self.seen.ravel()
+            at_edge = self.density(edges)[0][np.abs(np.clip(x[unseen, None], edges[0], edges[-1]) - edges).argmin(1)]
+            stderr[unseen] += np.abs(at_edge - value[unseen]) / 2
+            singular = np.isinf(x) & (value > 1e100)
+            value[singular] = stderr[singular] = np.inf
+        return value, stderr
+
+    def unseen(self, y: Array) -> Array:
+        """Say which points lie beyond the draws."""
+        x = self.scale.forward(y)[:, None]
+        return ~((x >= self.seen[:, 0] - 1e-9) & (x <= self.seen[:, 1] + 1e-9)).any(axis=1)
+
+
+def edge_masses(log_q: LogSpline) -> tuple[Array, Array]:
+    """Return the mass that each cell gets from a unit ratio at its lower edge, and at its upper edge."""
+    terms = gauss_masses(log_q.knots, log_q.cubics)
+    return terms @ (1 - GAUSS_POINTS), terms @ GAUSS_POINTS
+
+
+def normalised(curve: Curve) -> Curve:
+    """Remove negative values, which occur only where there are no draws, and make the mass one."""
+    ratio = np.maximum(curve.ratio, 0)
+    lower, upper = edge_masses(curve.log_q)
+    weights = np.append(lower, 0) + np.append(0, upper)
+    mass = weights @ ratio
+    noise = curve.noise - np.outer(curve.noise @ weights, ratio / mass)
+    return replace(curve, ratio=ratio / mass, noise=(noise / mass).astype(np.float32))
+
+
+def curve_on_mesh(
+    scale: Scale, mesh: Mesh, ends: tuple[float, float], cubics: Array, ratio: Array, noise: Array
+) -> Curve:
+    """Build a normalised curve, with a tail on each open end."""
+    log_q = LogSpline(mesh.knots, cubics).with_tails(ends, mesh.closed)
+    below, above = (int(not closed) for closed in mesh.closed)
+    index = np.clip(np.arange(-CELLS * below, len(ratio) + CELLS * above), 0, len(ratio) - 1)
+    seen = mesh.knots[None, [below, -1 - above]]
+    return normalised(Curve(scale, log_q, ratio[index], noise[:, index], seen, mesh.closed))
+
+
+def join(pieces: Sequence[Curve], shares: Array, share_noise: Array) -> Curve:
+    """Mix curves that lie apart, in shares whose errors are the rows of `share_noise`."""
+    knots = np.concatenate([piece.log_q.knots for piece in pieces])
+    gap = np.array([[LOG_NOTHING, 0, 0, 0]])
+    cubics = np.concatenate([part for piece in pieces for part in (gap, piece.log_q.cubics)][1:])
+    ratio = np.zeros((len(knots) - 1) * CELLS + 1)
+    rows = np.cumsum([len(share_noise), *(len(piece.noise) for piece in pieces)])
+    noise = np.zeros((rows[-1], len(ratio)), dtype=np.float32)
+    start = 0
+    for index, piece in enumerate(pieces):
+        nodes = slice(start, start + len(piece.ratio))
+        ratio[nodes] = shares[index] * piece.ratio
+        noise[: len(share_noise), nodes] = np.outer(share_noise[:, index], piece.ratio)
+        noise[rows[index] : rows[index + 1], nodes] = shares[index] * piece.noise
+        start = nodes.stop + CELLS - 1
+    seen = np.concatenate([piece.seen for piece in pieces])
+    closed = (pieces[0].closed[0], pieces[-1].closed[1])
+    return Curve(pieces[0].scale, LogSpline(knots, cubics), ratio, noise, seen, closed)

@@ -1,0 +1,183 @@
+"""Gradients for a quantity x = φ(u) that is not itself a coordinate.
+
+Replace one coordinate u_j, the pivot, by x. In the new coordinates the gradient is
+
+    h = g_j / φ_j − φ_jj / φ_j²,        g̃_k = g_k − φ_k h − φ_jk / φ_j,
+
+where subscripts of φ are derivatives, and x is then a coordinate like any other. The
+derivatives are central differences. Coordinates that no quantity has in common are stepped
+together, so θ = μ + τη costs the same for any number of groups.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from postmarg.core.types import Array
+from postmarg.posterior.draws import Draws, Variable, read_columns
+from postmarg.posterior.quantity import Pivot, Quantity
+from postmarg.posterior.support import Support
+
+MOST_INPUTS = 32
+STEP = 1e-3  # of a coordinate's spread
+FLATNESS = 30  # how far |φ_j| may fall below its median before h is taken to have infinite variance
+MEMORY = 2**24  # values held for the differences
+
+NO_PIVOT = (
+    "Estimated from draws alone: it does not change steadily with any one parameter, "
+    "so the gradients cannot be carried over to it."
+)
+TOO_MANY_INPUTS = f"Estimated from draws alone: it depends on more than {MOST_INPUTS} parameters."
+NOT_REPRODUCED = "Estimated from draws alone: the model does not reproduce its stored values."
+
+Function = Callable[[Array, Array], Array]
+
+
+def derived_quantities(draws: Draws, variable: Variable, elements: Array) -> Iterator[Quantity]:
+    """Yield each element as a quantity, with a pivot where one exists."""
+    position, gradient = draws.read(np.arange(draws.dimension))
+    position, rows = np.ascontiguousarray(position.T), draws.source_rows
+    low, high = np.quantile(position, [0.16, 0.84], axis=0)
+    spread = np.where(high > low, (high - low) / 2, 1.0)
+
+    def evaluate(at: Array, rows: Array) -> Array:
+        assert draws.constrain is not None
+        with np.errstate(all="ignore"):
+            return draws.constrain(variable.name, at, rows)[:, elements]
+
+    values = read_columns(variable.values, elements)
+    found = _probed_supports(evaluate, position, rows, spread, values)
+    given = [variable.support(element) for element in elements]
+    supports = [Support(max(a.lower, b.lower), min(a.upper, b.upper)) for a, b in zip(found, given, strict=True)]
+    inputs = _inputs(evaluate, position, rows, spread)
+    colour = _colours([own for own in inputs if len(own) <= MOST_INPUTS], draws.dimension)
+    width = max(MEMORY // (draws.count * 4 * (colour.max() + 2)), 1)
+
+    for start in range(0, len(elements), width):
+        part = slice(start, start + width)
+
+        def unconstrained(step: Array, part: slice = part) -> Array:
+            y = evaluate(position + step, rows)[:, part].T
+            return np.stack([s.unconstrain(s.inside(row)) for s, row in zip(supports[part], y, strict=True)])
+
+        differences = _Differences(unconstrained, STEP * spread, colour, {})
+        for index, (y, support, own) in enumerate(zip(values[part], supports[part], inputs[part], strict=True)):
+            if len(own) > MOST_INPUTS:
+                yield Quantity(y, support, note=TOO_MANY_INPUTS)
+            elif not _reproduces(support.constrain(differences.at()[index]), y):
+                yield Quantity(y, given[start + index], note=NOT_REPRODUCED)
+            else:
+                with np.errstate(all="ignore"):
+                    pivot = _pivot(differences, index, own, gradient)
+                yield Quantity(y, support, pivot, "" if pivot else NO_PIVOT)
+
+
+@dataclass(frozen=True)
+class _Differences:
+    """Values of φ at steps along whole colours of coordinates, each evaluated once."""
+
+    function: Callable[[Array], Array]
+    step: Array
+    colour: Array
+    known: dict[tuple[int, ...], Array]
+
+    def at(self, sign: int = 0, *coordinates: int) -> Array:
+        key = (sign, *sorted(int(self.colour[j]) for j in coordinates))
+        if key not in self.known:
+            self.known[key] = self.function(sign * self.step * np.isin(self.colour, key[1:]))
+        return self.known[key]
+
+    def slope(self, index: int, j: int) -> Array:
+        return (self.at(1, j)[index] - self.at(-1, j)[index]) / (2 * self.step[j])
+
+    def bend(self, index: int, *along: int) -> Array:
+        return self.at(1, *along)[index] + self.at(-1, *along)[index] - 2 * self.at()[index]
+
+    def second(self, index: int, j: int, k: int) -> Array:
+        if j == k:
+            return self.bend(index, j) / self.step[j] ** 2
+        mixed = self.bend(index, j, k) - self.bend(index, j) - self.bend(index, k)
+        return mixed / (2 * self.step[j] * self.step[k])
+
+
+def _pivot(differences: _Differences, index: int, inputs: Array, gradient: Array) -> Pivot | None:
+    """Choose the input whose score samples have the least variance, and change coordinates."""
+    slopes = {int(j): differences.slope(index, j) for j in inputs}
+    scores = {
+        j: gradient[j] / slope - differences.second(index, j, j) / slope**2
+        for j, slope in slopes.items()
+        if (slope / np.median(slope)).min() > 1 / FLATNESS
+    }
+    # Within a factor of two, the first input wins: the mixed differences can then be shared.
+    least = min((score.var() for score in scores.values()), default=np.nan)
+    j = next((j for j, score in scores.items() if score.var() <= 2 * least), None)
+    if j is None:
+        return None
+    changed = {
+        k: gradient[k] - slope * scores[j] - differences.second(index, j, k) / slopes[j]
+        for k, slope in slopes.items()
+        if k != j
+    }
+    # A step along every colour at once exposes an input that the search missed, and a kink.
+    everything = [int(np.argmax(differences.colour == c)) for c in np.unique(differences.colour)]
+    actual = (differences.at(1, *everything)[index] - differences.at(-1, *everything)[index]) / 2
+    parts = np.stack([slope * differences.step[k] for k, slope in slopes.items()])
+    smooth = np.abs(actual - parts.sum(axis=0)) <= 0.01 * np.abs(parts).sum(axis=0)
+    if not (smooth.all() and all(np.isfinite(g).all() for g in changed.values())):
+        return None
+    return Pivot(j, differences.at()[index], scores[j], changed)
+
+
+def _reproduces(computed: Array, stored: Array) -> bool:
+    return bool(np.median(np.abs(computed - stored)) <= 1e-3 * stored.std() + 1e-6 * np.abs(stored).max())
+
+
+def _inputs(evaluate: Function, position: Array, rows: Array, spread: Array) -> list[Array]:
+    """Find the coordinates that each output depends on, by stepping them one at a time at a few draws."""
+    picks = np.linspace(0, len(rows) - 1, 4).astype(np.intp)
+    base = evaluate(position[picks], rows[picks])
+    inputs: list[list[int]] = [[] for _ in range(base.shape[1])]
+    for j in range(position.shape[1]):
+        moved = position[picks]
+        moved[:, j] += spread[j] / 2
+        change = np.abs(evaluate(moved, rows[picks]) - base)
+        for output in np.flatnonzero(~(change <= 1e-13 * np.abs(base)).all(axis=0)):
+            if len(inputs[output]) <= MOST_INPUTS:
+                inputs[output].append(j)
+    return [np.array(own, dtype=np.intp) for own in inputs]
+
+
+def _colours(inputs: list[Array], dimension: int) -> Array:
+    """Colour coordinates greedily, so that no output has two inputs of one colour. The rest get −1."""
+    users: dict[int, list[Array]] = {}
+    for own in inputs:
+        for j in own:
+            users.setdefault(int(j), []).append(own)
+    colour = np.full(dimension, -1)
+    for j in sorted(users):
+        taken = set(colour[np.concatenate(users[j])].tolist())
+        colour[j] = next(c for c in range(dimension) if c not in taken)
+    return colour
+
+
+def _probed_supports(evaluate: Function, position: Array, rows: Array, spread: Array, values: Array) -> list[Support]:
+    """Find bounds by evaluating far from the posterior: a bound is where the values stop moving."""
+    from scipy.stats import qmc
+
+    picks = np.linspace(0, len(rows) - 1, 128).astype(np.intp)
+    fixed_design = qmc.LatinHypercube(position.shape[1], rng=0).random(len(picks))
+    directions = np.maximum(spread, 1) * (2 * fixed_design - 1)
+    try:
+        near, far = (evaluate(position[picks] + reach * directions, rows[picks]) for reach in (60, 120))
+    except (ArithmeticError, ValueError, np.linalg.LinAlgError):
+        return [Support()] * len(values)  # the model refuses such extreme values
+    bounds = []
+    for sign in (1, -1):
+        first, second = (np.fmin.reduce(sign * probes, axis=0) for probes in (near, far))
+        least = np.fmin(np.fmin(first, second), (sign * values).min(axis=1))
+        with np.errstate(invalid="ignore"):
+            stopped = (np.abs(first - second) < 1e-9 * values.std(axis=1)) & (first - least < 1e-9)
+        edge = np.where(stopped, np.where(np.abs(least) < 1e-12, 0, least), np.where(least >= 0, 0, -np.inf))
+        bounds.append(sign * edge + 0.0)
+    return [Support(float(lower), float(upper)) for lower, upper in zip(*bounds, strict=True)]

@@ -1,0 +1,170 @@
+"""What every adapter produces and every estimator reads."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from postmarg.core.types import Array
+from postmarg.posterior.support import Support
+
+# A table has a row per draw, chain after chain. Only `table[:, columns]` and `table[rows]` are
+# asked of it, so it can be a view of the user's array.
+Table = Any
+
+
+def read_columns(table: Table, columns: Array) -> Array:
+    """Return some columns of a table as contiguous float64 rows."""
+    consecutive = len(columns) and np.array_equal(columns, np.arange(columns[0], columns[0] + len(columns)))
+    picked = table[:, slice(columns[0], columns[-1] + 1) if consecutive else columns]
+    return np.array(picked.T, dtype=float, order="C")
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """A named array on the user's scale.
+
+    Attributes
+    ----------
+    coords : mapping
+        The labels along each of its own dimensions, in order.
+    values : table, shape (draws, size)
+    bounds : ndarray, shape (size, 2)
+    coordinates : ndarray of int, shape (size,)
+        The unconstrained coordinate that each element is the `Support` map of, or −1.
+    derivable : bool
+        Whether `Draws.constrain` can compute it.
+    """
+
+    name: str
+    coords: Mapping[str, Array]
+    values: Table
+    bounds: Array
+    coordinates: Array
+    derivable: bool = False
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one draw."""
+        return tuple(len(labels) for labels in self.coords.values())
+
+    @property
+    def size(self) -> int:
+        """The number of elements."""
+        return math.prod(self.shape)
+
+    def support(self, element: int) -> Support:
+        """Return the support of one element."""
+        return Support(*self.bounds[element].tolist())
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """A named run of the sampler's coordinates, with the gradient of the log density.
+
+    If `bounds` is given, both tables are still on the bounded scale and are mapped as they are read.
+    """
+
+    name: str
+    position: Table
+    gradient: Table
+    bounds: Array | None = None
+
+    @property
+    def size(self) -> int:
+        """The number of coordinates."""
+        return self.position.shape[1]
+
+    def read(self, columns: Array) -> tuple[Array, Array]:
+        """Return unconstrained positions and gradients, a row per column asked for."""
+        position, gradient = read_columns(self.position, columns), read_columns(self.gradient, columns)
+        if self.bounds is not None:
+            for row in np.flatnonzero(np.isfinite(self.bounds[columns]).any(axis=1)):
+                support = Support(*self.bounds[columns[row]].tolist())
+                position[row] = support.unconstrain(support.inside(position[row]))
+                gradient[row] = support.unconstrained_score(position[row], gradient[row])
+        return position, gradient
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """A trace, free of its source.
+
+    Attributes
+    ----------
+    blocks : tuple of Block
+        Empty when there are no gradients.
+    problems : tuple of str
+        Notes that make every marginal unreliable, such as divergences.
+    gradient_fault : str
+        Why the gradients must not be trusted, if the adapter knows.
+    advice : str
+        Why gradients are missing, and how to get them from this source.
+    constrain : callable, optional
+        `constrain(name, positions, rows)` gives a variable, shaped (len(rows), size), at
+        unconstrained positions. `rows` picks the draws whose discrete
+        variables are held fixed.
+    log_density : callable, optional
+        `log_density(positions, rows)`, Jacobians included.
+    rows : ndarray of int, optional
+        The source's row of each draw, when some were dropped.
+    """
+
+    variables: Mapping[str, Variable]
+    chain_lengths: tuple[int, ...]
+    blocks: tuple[Block, ...] = ()
+    problems: tuple[str, ...] = ()
+    gradient_fault: str = ""
+    advice: str = ""
+    importance: Array | None = None
+    constrain: Callable[[str, Array, Array], Array] | None = field(default=None, repr=False)
+    log_density: Callable[[Array, Array], Array] | None = field(default=None, repr=False)
+    rows: Array | None = None
+
+    @property
+    def count(self) -> int:
+        """The number of draws in all chains."""
+        return sum(self.chain_lengths)
+
+    @cached_property
+    def weights(self) -> Array:
+        """Importance weights with mean one."""
+        return np.ones(self.count) if self.importance is None else self.importance / self.importance.mean()
+
+    @cached_property
+    def offsets(self) -> Array:
+        """The first coordinate of each block, then the number of coordinates."""
+        return np.cumsum([0, *(block.size for block in self.blocks)])
+
+    @property
+    def dimension(self) -> int:
+        """The number of unconstrained coordinates."""
+        return int(self.offsets[-1])
+
+    @property
+    def source_rows(self) -> Array:
+        """The `rows` argument that stands for all draws."""
+        return np.arange(self.count) if self.rows is None else self.rows
+
+    def read(self, coordinates: Array) -> tuple[Array, Array]:
+        """Return positions and gradients, a row per coordinate asked for."""
+        owner = np.searchsorted(self.offsets, coordinates, side="right") - 1
+        position, gradient = np.empty((2, len(coordinates), self.count))
+        for index in np.unique(owner):
+            mine = owner == index
+            position[mine], gradient[mine] = self.blocks[index].read(coordinates[mine] - self.offsets[index])
+        return position, gradient
+
+    def take(self, rows: Array, chain_lengths: tuple[int, ...]) -> "Draws":
+        """Return some of the draws, as chains of the given lengths."""
+        return replace(
+            self,
+            variables={name: replace(var, values=var.values[rows]) for name, var in self.variables.items()},
+            blocks=tuple(replace(b, position=b.position[rows], gradient=b.gradient[rows]) for b in self.blocks),
+            importance=None if self.importance is None else self.importance[rows],
+            chain_lengths=chain_lengths,
+            rows=self.source_rows[rows],
+        )

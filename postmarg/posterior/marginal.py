@@ -1,0 +1,95 @@
+"""The marginal density of one scalar."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from postmarg.core.batches import BATCHES
+from postmarg.core.errors import warn
+from postmarg.core.estimate import Estimate, check_points
+from postmarg.core.types import Array
+from postmarg.posterior.curve import Curve
+from postmarg.posterior.published import Published
+from postmarg.posterior.scale import weighted_quantiles
+from postmarg.posterior.support import Support
+
+EXTRAPOLATED = "Some points lie beyond the draws. The density there is extrapolated, and its relative error is unknown."
+AT_MINUS_SHIFT = 'The published estimator does not exist at minus its shift. Use shift="auto".'
+
+
+@dataclass(frozen=True, eq=False)
+class Marginal:
+    """The posterior density of one scalar, with its errors.
+
+    Attributes
+    ----------
+    label : str
+    method : str
+        The estimator that ran: "stein", "smooth", "sensitivity" or "kde".
+    reliable : bool
+        False when a check failed; `notes` says which, and what to do.
+    notes : tuple of str
+    draws, weights : ndarray
+        The draws on the user's scale, chain after chain, and their weights.
+    """
+
+    label: str
+    method: str
+    reliable: bool
+    notes: tuple[str, ...]
+    density: Curve | Published = field(repr=False)
+    draws: Array = field(repr=False)
+    weights: Array = field(repr=False)
+
+    @property
+    def support(self) -> Support:
+        """The bounds, as `support.lower` and `support.upper`."""
+        return self.density.scale.support
+
+    @cached_property
+    def curve(self) -> Curve:
+        """The estimate as a true density on a mesh."""
+        return self.density.as_curve() if isinstance(self.density, Published) else self.density
+
+    def pdf(self, x: ArrayLike) -> Estimate:
+        """Return the density at any points, with a standard error that allows for autocorrelation.
+
+        On a bound it is the limit from inside, and outside the bounds it is zero.
+        """
+        points = check_points(x)
+        y = points.ravel()
+        # Bounds read off a trace are only good to rounding.
+        slack = 1e-13 * np.abs(y)
+        inside = np.isfinite(y) & (y >= self.support.lower - slack) & (y <= self.support.upper + slack)
+        y = np.clip(y[inside], self.support.lower, self.support.upper)
+        value, stderr = np.zeros((2, points.size))
+        value[inside], stderr[inside] = self.density.pdf(y)
+        unseen = self.density.unseen(y)
+        if isinstance(self.density, Published):
+            # No draw there gives 0 ± 0; the density of one draw over the sample's range is a fair scale.
+            stderr[np.flatnonzero(inside)[unseen]] = 10 / (len(self.draws) * np.ptp(self.draws))
+        result = self._estimate(value.reshape(points.shape), stderr.reshape(points.shape), EXTRAPOLATED if unseen.any() else "")
+        if np.isnan(value).any():
+            warn(f"{self.label}: {AT_MINUS_SHIFT}")
+            return Estimate(result.value, result.stderr, self.method, False, (*result.notes, AT_MINUS_SHIFT))
+        return result
+
+    def grid(self, points: int = 256) -> Array:
+        """Return points that show the bulk of the density, and any bound that it reaches."""
+        outer, low, high, far = weighted_quantiles(self.draws, self.weights, [0.0005, 0.05, 0.95, 0.9995])
+        # Heavy tails are cut off, so that a few outliers do not flatten the picture.
+        start, stop = max(outer, low - (high - low)), min(far, high + (high - low))
+        below, above = np.isfinite(self.density.scale.ends)
+        start = self.support.lower if below and start - self.support.lower < high - low else start
+        stop = self.support.upper if above and self.support.upper - stop < high - low else stop
+        pieces = np.clip(self.density.scale.inverse(self.density.seen), start, stop)
+        lengths = pieces[:, 1] - pieces[:, 0]
+        along = np.linspace(0, lengths.sum(), points)
+        piece = np.minimum(np.searchsorted(np.cumsum(lengths), along), len(lengths) - 1)
+        return np.clip(pieces[piece, 1] + along - np.cumsum(lengths)[piece], start, stop)
+
+    def _estimate(self, value: Array, stderr: Array, note: str = "") -> Estimate:
+        notes = (*self.notes, note) if note else self.notes
+        return Estimate(value, stderr, self.method, self.reliable, notes, dof=BATCHES - 1)

@@ -1,0 +1,35 @@
+"""One scalar whose marginal is wanted."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from postmarg.core.types import Array
+from postmarg.posterior.support import Support
+
+
+@dataclass(frozen=True, eq=False)
+class Pivot:
+    """A quantity's place among the coordinates: it replaces one of them.
+
+    Attributes
+    ----------
+    u, score : ndarray
+        The quantity on its unconstrained scale, and score samples for that.
+    changed : mapping
+        The gradients of other coordinates that change when the quantity is held fixed.
+    """
+
+    coordinate: int
+    u: Array
+    score: Array
+    changed: Mapping[int, Array] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Quantity:
+    """Draws on the user's scale. Without a `pivot`, `note` may say why gradients are of no use."""
+
+    values: Array
+    support: Support
+    pivot: Pivot | None = None
+    note: str = ""

@@ -1,0 +1,98 @@
+"""The marginals of one call."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from postmarg.core.errors import UnknownNameError, listing, unknown_name
+from postmarg.posterior.marginal import Marginal
+from postmarg.posterior.selection import Selection
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+FIELDS = ("x", "density", "stderr")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Marginals(Mapping[str, Marginal]):
+    """A mapping from ArviZ's labels, such as "tau" or "beta[bmi]", to marginals.
+
+    Attributes
+    ----------
+    skipped : mapping
+        The labels that have no density, each with the reason: discrete, or constant.
+    """
+
+    marginals: Mapping[str, Marginal]
+    skipped: Mapping[str, str]
+    selections: tuple[Selection, ...]
+
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
+
+    def __getitem__(self, label: str) -> Marginal:
+        if label in self.marginals:
+            return self.marginals[label]
+        if label in self.skipped:
+            raise UnknownNameError(f"{label!r} has no density because it is {self.skipped[label]}. Tabulate its draws.")
+        raise unknown_name(label, self.marginals, "marginal")
+
+    def __contains__(self, label: object) -> bool:
+        return label in self.marginals
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.marginals)
+
+    def __len__(self) -> int:
+        return len(self.marginals)
+
+    def __repr__(self) -> str:
+        unreliable = [label for label, marginal in self.items() if not marginal.reliable]
+        parts = [f"Marginals of {listing(self) or 'nothing'}"]
+        parts += [f"unreliable: {listing(unreliable)}"] * bool(unreliable)
+        parts += [f"no density: {listing(f'{k} ({why})' for k, why in self.skipped.items())}"] * bool(self.skipped)
+        return f"<{'; '.join(parts)}>"
+
+    def to_xarray(self, points: int = 256) -> "xr.Dataset":
+        """Return grids, densities and errors, with the trace's dims and coords.
+
+        Each variable has dims ("field", *its own, "point"), where the fields are "x", "density"
+        and "stderr". Its coordinates `<name>_method`, `<name>_reliable` and `<name>_notes` describe
+        each element. An element without a density is NaN.
+        """
+        import xarray as xr
+
+        data: dict[str, Any] = {}
+        coords: dict[str, Any] = {"field": list(FIELDS)}
+        for selection in self.selections:
+            members = [self.marginals.get(label) for label in selection.labels]
+            if not any(members):
+                continue
+            dims, shape = tuple(selection.coords), tuple(map(len, selection.coords.values()))
+            table = np.full((len(FIELDS), len(members), points), np.nan)
+            for index, marginal in enumerate(members):
+                if marginal:
+                    grid = marginal.grid(points)
+                    table[:, index] = grid, *marginal.density.pdf(grid)
+            data[selection.name] = (("field", *dims, "point"), table.reshape(len(FIELDS), *shape, points))
+            coords.update(selection.coords)
+            facts = {
+                "method": [m.method if m else "none" for m in members],
+                "reliable": [m.reliable if m else False for m in members],
+                "notes": [
+                    " ".join(m.notes) if m else self.skipped[label]
+                    for m, label in zip(members, selection.labels, strict=True)
+                ],
+            }
+            for fact, column in facts.items():
+                coords[f"{selection.name}_{fact}"] = (dims, np.reshape(column, shape))
+        return xr.Dataset(data, coords)
+
+    def plot(self, *args: Any, **kwargs: Any) -> Any:
+        """Draw a panel per marginal, with its band. See `postmarg.plots.plot_marginals`."""
+        from postmarg.plots import plot_marginals
+
+        return plot_marginals(self, *args, **kwargs)

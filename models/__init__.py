@@ -7,6 +7,8 @@ from models.reference import Reference
 from models.regression import linear, pima_full, pima_small
 from models.shapes import banana, beta, laplace, mixture, student
 
+__all__ = ["REFERENCES", "Reference"]
+
 REFERENCES: dict[str, Callable[[], Reference]] = {
     "pima": pima_full,
     "pima_small": pima_small,

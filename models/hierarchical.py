@@ -53,7 +53,7 @@ def hierarchy_model(y: Array, sd: Array, centred: bool) -> pm.Model:
 def eight_schools() -> Reference:
     """Non-centred eight schools: τ has its mode on its bound."""
     model = hierarchy_model(EFFECTS, ERRORS, centred=False)
-    return Reference("Eight schools", model, exact_marginals(EFFECTS, ERRORS, 150), target_accept=0.95)
+    return Reference("Eight schools", model, exact_marginals(EFFECTS, ERRORS, 150), 0.95, {"theta_dim_0": [0]})
 
 
 def normal_hierarchy(groups: int = 100) -> Reference:
@@ -62,4 +62,6 @@ def normal_hierarchy(groups: int = 100) -> Reference:
     y, sd = 1 + 1.1 * rng.normal(size=groups) + rng.normal(size=groups), np.ones(groups)
     exact = exact_marginals(y, sd, 4)
     del exact["mu"]
-    return Reference(f"Hierarchy, {groups} groups", hierarchy_model(y, sd, centred=True), exact)
+    return Reference(
+        f"Hierarchy, {groups} groups", hierarchy_model(y, sd, centred=True), exact, coords={"theta_dim_0": [0]}
+    )

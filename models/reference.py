@@ -1,7 +1,7 @@
 """A PyMC model with the exact densities of some of its marginals."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -45,6 +45,11 @@ class Reference:
     model: Any
     exact: dict[str, Exact]
     target_accept: float = 0.8
+    coords: dict[str, Any] = field(default_factory=dict)
+
+    def selection(self) -> dict[str, Any]:
+        """Return the arguments of `postmarg.marginals` that pick the variables with exact marginals."""
+        return {"var_names": [label.partition("[")[0] for label in self.exact], "coords": self.coords}
 
 
 def normal_mixture(weights: Array, means: Array, sds: Array) -> Callable[[Array], Array]:

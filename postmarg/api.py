@@ -62,7 +62,7 @@ def marginals(
     progress : bool, optional
         By default a bar appears on a terminal or in a notebook, after a second.
     rng : optional
-        Accepted for symmetry with the sums. No marginal method is random.
+        Has no effect: no marginal method is random, so the same trace always gives the same result.
 
     Returns
     -------

@@ -110,7 +110,11 @@ def _data_as_sampled(model: Any, trace: Trace) -> dict[Any, Any]:
     observed = trace.groups.get("observed_data", {})
     for rv in model.observed_RVs:
         value = model.rvs_to_values[rv]
-        while value.owner is not None and len(value.owner.inputs) == 1 and isinstance(value.owner.op, pt.elemwise.Elemwise):
+        while (
+            value.owner is not None
+            and len(value.owner.inputs) == 1
+            and isinstance(value.owner.op, pt.elemwise.Elemwise)
+        ):
             if not isinstance(value.owner.op.scalar_op, pytensor.scalar.Cast):
                 break
             value = value.owner.inputs[0]

@@ -101,8 +101,7 @@ def check_probability(prob: ArrayLike, name: str) -> Array:
     outside = ~((levels > 0) & (levels < 1))
     if outside.any():
         raise InputError(
-            f"{name} must lie strictly between 0 and 1, but got {levels[outside].flat[0]:g}. "
-            "Write 95% as 0.95."
+            f"{name} must lie strictly between 0 and 1, but got {levels[outside].flat[0]:g}. Write 95% as 0.95."
         )
     return levels
 

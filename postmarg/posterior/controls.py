@@ -27,17 +27,23 @@ class Surroundings:
     ----------
     position, gradient : ndarray
         The other coordinates that matter most, standardised, the closest first.
-    ready_made : ndarray
-        Controls that sum over many coordinates.
+    combined, pooled : ndarray
+        Controls that sum over all coordinates, and over those of one named variable.
+    unpooled : ndarray of bool
+        Which rows of `position` are in no pooled control, and so may multiply one.
     """
 
     position: Array
     gradient: Array
-    ready_made: Array
+    combined: Array
+    pooled: Array
+    unpooled: Array
 
     def take(self, draws: Array | slice) -> "Surroundings":
         """Return the columns of some draws."""
-        return Surroundings(self.position[:, draws], self.gradient[:, draws], self.ready_made[:, draws])
+        tables = (self.position, self.gradient, self.combined, self.pooled)
+        position, gradient, combined, pooled = (table[:, draws] for table in tables)
+        return Surroundings(position, gradient, combined, pooled, self.unpooled)
 
 
 def denoise(mesh: Mesh, score: Array, around: Surroundings) -> tuple[Array, Array]:
@@ -50,7 +56,7 @@ def denoise(mesh: Mesh, score: Array, around: Surroundings) -> tuple[Array, Arra
     The self-influence is how far a sample would move if its own fold took part in the fit.
     It measures the error that the folds share through each other's fits.
     """
-    linear = np.concatenate([around.gradient, around.ready_made])
+    linear = np.concatenate([around.gradient, around.combined, around.pooled])
     scaling = around.position * around.gradient + 1
     residual = mesh.detrend(score)
     if not len(linear) or _is_quiet(mesh, residual):
@@ -86,11 +92,18 @@ def _richer_sets(z: Array, around: Surroundings, linear: Array, scaling: Array, 
     sets.append((basic[np.argsort(-strength)[:LOCAL], None] * bumps[1:-1]).reshape(-1, len(z)))
 
     # The strongest coordinate also gets φ = 1/(1 + a²) and a/(1 + a²), which follow a curved ridge.
+    per_coordinate = strength[: len(a)] + strength[len(linear) :]
     if len(a):
-        top = np.argmax(strength[: len(a)] + strength[len(linear) :])
+        top = np.argmax(per_coordinate)
         r = 1 / (1 + a[top] ** 2)
         bent = np.stack([r * g[top] - 2 * a[top] * r**2, a[top] * r * g[top] + (2 * r - 1) * r])
         sets.append((bent[:, None] * bumps).reshape(-1, len(z)))
+
+    # A hyperparameter moves its whole group with it, by an amount that depends on where it is.
+    if len(around.pooled) and around.unpooled.any():
+        top = np.argmax(around.unpooled * per_coordinate)
+        steered = np.vstack([a[top] * around.pooled, a[top] * (scaling[top] + 1)])
+        sets.append(np.concatenate([steered, steered * z]))
     return sets
 
 

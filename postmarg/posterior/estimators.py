@@ -25,6 +25,10 @@ SEPARATE_MODES = (
     "The modes are separated by a gap, so gradients cannot weigh them. "
     "Their weights come from the share of draws in each, and the band includes that error."
 )
+FINITE_AT_BOUND = (
+    "The draws reach a bound, so the density is taken to be finite there. "
+    "Draws alone cannot rule out a spike or a drop very close to it."
+)
 FALLBACK = "Estimated from draws alone instead."
 
 
@@ -76,7 +80,7 @@ def _from_draws(quantity: Quantity, ordered: Array, weights: Array) -> _Fit:
     support, note = shape.with_visible_bounds(quantity.support, ordered)
     scale, x, _ = working_scale(support, support.unconstrain(support.inside(quantity.values)), None, weights)
     fit = _fit_pieces(scale, x, None, None, weights, "smooth")
-    return replace(fit, notes=(note,))
+    return replace(fit, notes=(note, *fit.notes, FINITE_AT_BOUND if np.isfinite(scale.ends).any() else ""))
 
 
 def _with_gradients(quantity: Quantity, pivot: Pivot, around: Surroundings | None, settings: Settings) -> _Fit:

@@ -1,6 +1,6 @@
 """The marginal density of one scalar."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +10,7 @@ from postmarg.core.batches import BATCHES
 from postmarg.core.errors import warn
 from postmarg.core.estimate import Estimate, check_points
 from postmarg.core.types import Array
+from postmarg.posterior import kde
 from postmarg.posterior.curve import Curve
 from postmarg.posterior.published import Published
 from postmarg.posterior.scale import weighted_quantiles
@@ -70,11 +71,18 @@ class Marginal:
         if isinstance(self.density, Published):
             # No draw there gives 0 ± 0; the density of one draw over the sample's range is a fair scale.
             stderr[np.flatnonzero(inside)[unseen]] = 10 / (len(self.draws) * np.ptp(self.draws))
-        result = self._estimate(value.reshape(points.shape), stderr.reshape(points.shape), EXTRAPOLATED if unseen.any() else "")
+        result = self._estimate(
+            value.reshape(points.shape), stderr.reshape(points.shape), EXTRAPOLATED if unseen.any() else ""
+        )
         if np.isnan(value).any():
             warn(f"{self.label}: {AT_MINUS_SHIFT}")
             return Estimate(result.value, result.stderr, self.method, False, (*result.notes, AT_MINUS_SHIFT))
         return result
+
+    def kde(self) -> "Marginal":
+        """Return ArviZ's KDE of the same draws."""
+        density = kde.kde_curve(self.draws, self.weights, self.support)
+        return replace(self, method="kde", notes=(*self.notes, kde.NOTE), density=density)
 
     def grid(self, points: int = 256) -> Array:
         """Return points that show the bulk of the density, and any bound that it reaches."""
@@ -84,11 +92,14 @@ class Marginal:
         below, above = np.isfinite(self.density.scale.ends)
         start = self.support.lower if below and start - self.support.lower < high - low else start
         stop = self.support.upper if above and self.support.upper - stop < high - low else stop
-        pieces = np.clip(self.density.scale.inverse(self.density.seen), start, stop)
-        lengths = pieces[:, 1] - pieces[:, 0]
-        along = np.linspace(0, lengths.sum(), points)
-        piece = np.minimum(np.searchsorted(np.cumsum(lengths), along), len(lengths) - 1)
-        return np.clip(pieces[piece, 1] + along - np.cumsum(lengths)[piece], start, stop)
+        pieces = np.clip(self.density.scale.inverse(self.density.seen), start, stop).ravel()
+        # Two thirds of the points are spread evenly where there are draws, and a third follow the mass.
+        levels = np.linspace(0, 1, 65)
+        quantiles = weighted_quantiles(self.draws, self.weights, levels)
+        at = np.unique(np.clip(np.concatenate([pieces, quantiles]), pieces[0], pieces[-1]))
+        length = np.interp(at, pieces, np.cumsum(np.diff(pieces, prepend=pieces[0]) * (np.arange(len(pieces)) % 2)))
+        measure = 2 * length / length[-1] + np.interp(at, quantiles, levels)
+        return np.interp(np.linspace(measure[0], measure[-1], points), measure, at)
 
     def _estimate(self, value: Array, stderr: Array, note: str = "") -> Estimate:
         notes = (*self.notes, note) if note else self.notes

@@ -128,14 +128,14 @@ def build_mesh(x: Array, weights: Array, ends: tuple[float, float], closed: tupl
     """
     count = int(np.clip(round(2.8 * len(x) ** 0.25), 6, 48))
     reach = -special.ndtri(1 / len(x))
-    levels = special.ndtr(np.linspace(-reach, reach, 2 * count))
-    levels[[0, -1]] = 0, 1
+    in_tails = special.ndtr(np.linspace(-reach, reach, 2 * count)[1:-1])
+    levels = np.union1d(in_tails, np.linspace(0, 1, min(len(x) // 16, 512) + 2))
     quantiles = weighted_quantiles(x, weights, levels)
     quantiles[[0, -1]] = np.where(closed, ends, quantiles[[0, -1]])
 
     steps = np.diff(levels) ** DENSITY_POWER * np.diff(quantiles) ** (1 - DENSITY_POWER)
     # The cap keeps a far outlier from drawing the knots away from the bulk.
-    measure = np.concatenate([[0], np.cumsum(np.minimum(steps, 4 * np.median(steps[steps > 0])))])
+    measure = np.concatenate([[0], np.cumsum(np.minimum(steps, np.sort(steps)[:-4].sum() / 6))])
     knots = np.interp(np.linspace(0, measure[-1], count + 1), measure, quantiles)
     knots[[0, -1]] = quantiles[[0, -1]]
     below = [] if closed[0] else [max(2 * knots[0] - knots[1], (knots[0] + ends[0]) / 2)]

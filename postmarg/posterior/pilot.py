@@ -78,7 +78,18 @@ def fit_pilot(mesh: Mesh, score: Array | None) -> Pilot:
         theta = problem.minimise(theta, strength * roughness, tolerance=1.0)
         strength = problem.best_strength(theta, roughness, strength)
     theta = problem.minimise(theta, strength * roughness, tolerance=1e-2)
-    return Pilot(basis, values, slopes, widths, counts, precision, pull, strength * roughness, theta[0], score_time / count_times.max())
+    return Pilot(
+        basis,
+        values,
+        slopes,
+        widths,
+        counts,
+        precision,
+        pull,
+        strength * roughness,
+        theta[0],
+        score_time / count_times.max(),
+    )
 
 
 def refit_without_each_fold(pilot: Pilot) -> Array:

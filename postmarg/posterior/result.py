@@ -92,7 +92,7 @@ class Marginals(Mapping[str, Marginal]):
         return xr.Dataset(data, coords)
 
     def plot(self, *args: Any, **kwargs: Any) -> Any:
-        """Draw a panel per marginal, with its band. See `postmarg.plots.plot_marginals`."""
-        from postmarg.plots import plot_marginals
+        """Draw a panel per marginal, with its band. See `postmarg.plots.marginals.plot_marginals`."""
+        from postmarg.plots.marginals import plot_marginals
 
         return plot_marginals(self, *args, **kwargs)

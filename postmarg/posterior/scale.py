@@ -54,9 +54,7 @@ class Scale:
         return self.centre + self.spread * (np.sinh(np.clip(x, -700, 700)) if self.squash else x)
 
 
-def working_scale(
-    support: Support, u: Array, score: Array | None, weights: Array
-) -> tuple[Scale, Array, Array | None]:
+def working_scale(support: Support, u: Array, score: Array | None, weights: Array) -> tuple[Scale, Array, Array | None]:
     """Choose the scale for unconstrained draws `u`; return it, with the draws and score samples on it."""
     below, above = support.finite
     touches = (

@@ -39,6 +39,7 @@ def correct(mesh: Mesh, score: Array, influence: Array, pilot: Pilot) -> tuple[A
     counts = by_fold(mesh.counts).reshape(FOLDS, -1, CELLS).sum(axis=2)
     variance = local_variance(np.maximum(training(squares), 0), training(counts)) * pilot.time_ratio
     variance += VARIANCE_FLOOR / mesh.spread**2
+    allowance = _tail_allowance(residual**2 / variance.ravel()[slot])
     trust = np.repeat(~_valleys(mesh) / variance, CELLS, axis=1) / np.diff(mesh.nodes)
 
     log_q = at_nodes(cubics)
@@ -51,7 +52,7 @@ def correct(mesh: Mesh, score: Array, influence: Array, pilot: Pilot) -> tuple[A
     shape = (FOLDS, BATCHES // FOLDS, -1)
     sources = _to_nodes(mesh.cell_sums(residual).reshape(shape) * trust[:, None], -1)
     sources += _to_nodes(mesh.counts.reshape(shape) / 2, 1)
-    shared = _to_nodes(mesh.cell_sums(influence).reshape(shape) * trust[:, None], -1)
+    shared = _to_nodes(mesh.cell_sums(influence + allowance * residual).reshape(shape) * trust[:, None], -1)
     # The four folds' systems are solved as one, with a right-hand side for each batch of a fold.
     sides = np.stack([sources, shared]).transpose(0, 2, 1, 3)
     solved = lapack.dptsv(diagonal.ravel(), coupling, sides.reshape(-1, diagonal.size).T)[2]
@@ -61,6 +62,19 @@ def correct(mesh: Mesh, score: Array, influence: Array, pilot: Pilot) -> tuple[A
     # Batch means count the error that folds share once, though it enters twice. Adding it to the
     # rows of another fold adds its variance without adding rows.
     return mean[0], noise[:, 0] + np.roll(noise[:, 1], BATCHES // FOLDS, axis=0)
+
+
+def _tail_allowance(squares: Array) -> float:
+    """Return the extra noise, relative to the residuals, that heavy-tailed residuals call for.
+
+    A sample usually lacks their largest values, and so understates the error. For Pareto terms of
+    index α from 1.75 to 6, a t interval on 32 batches of 16 covers 95% once widened by about
+    1 + 0.36 / (α − 1)^1.8. α is Hill's estimate from the largest 1%.
+    """
+    count = max(len(squares) // 100, 10)
+    largest = np.partition(squares, -count - 1)[-count - 1 :] + 1e-300
+    index = 2 / max(np.log(largest[1:] / largest[0]).mean(), 1e-3)
+    return float(np.sqrt((1 + 0.36 / max(index - 1, 1) ** 1.8) ** 2 - 1))
 
 
 def _to_nodes(per_cell: Array, sign: int) -> Array:

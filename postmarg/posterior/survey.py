@@ -76,7 +76,11 @@ class Survey:
                     around[row] = pivot.changed[coordinate] * self.sd[coordinate]
             own = np.searchsorted(needed, touched[index])
             pooled = self._pooled(pivot, position[own], gradient[own], probes[0, index])
-            yield Surroundings(position[rows], around, np.concatenate([combined[index], *pooled]))
+            blocks = np.searchsorted(self.draws.offsets, nearest[index], side="right") - 1
+            unpooled = np.array([block not in self.pools for block in blocks], dtype=bool)
+            yield Surroundings(
+                position[rows], around, combined[index], np.reshape(pooled, (-1, self.draws.count)), unpooled
+            )
 
     def _nearest(self, pivot: Pivot, closeness: Array) -> Array:
         closeness[list(pivot.changed)] += 1  # what a quantity is computed from always matters

@@ -1,0 +1,51 @@
+"""Independent runs of each reference posterior, shared by the benchmarks."""
+
+import platform
+from collections.abc import Iterator
+from dataclasses import replace
+from importlib.metadata import version
+
+import numpy as np
+import nutpie
+
+from models import REFERENCES, Reference
+from postmarg.adapters import to_draws
+from postmarg.demo.run import paper_run
+from postmarg.posterior.draws import Draws
+
+CHAINS, DRAWS, AT_ONCE = 4, 1000, 20
+NAMES = ("pima_random_walk", *REFERENCES)
+
+
+def environment(*packages: str) -> str:
+    """Describe the software that a figure was measured with."""
+    return ", ".join([f"Python {platform.python_version()}", *(f"{name} {version(name)}" for name in packages)])
+
+
+def reference_runs(name: str, count: int) -> tuple[str, Reference, Iterator[Draws]]:
+    """Return a title, the reference and its runs: 4 × 1,000 NUTS draws, or the paper's random walk."""
+    if name == "pima_random_walk":
+        return "Pima, random walk", REFERENCES["pima"](), (to_draws(paper_run(seed)) for seed in range(count))
+    reference = REFERENCES[name]()
+    return reference.title, reference, _nuts_runs(reference, count)
+
+
+def _nuts_runs(reference: Reference, count: int) -> Iterator[Draws]:
+    compiled = nutpie.compile_pymc_model(reference.model)
+    for first in range(0, count, AT_ONCE):
+        runs = min(AT_ONCE, count - first)
+        trace = nutpie.sample(
+            compiled,
+            chains=CHAINS * runs,
+            draws=DRAWS,
+            tune=600,
+            seed=1000 + first,
+            target_accept=reference.target_accept,
+            save_warmup=False,
+            progress_bar=False,
+        )
+        draws = to_draws(trace, model=reference.model)
+        diverged = trace["sample_stats"]["diverging"].to_numpy().reshape(runs, -1).any(axis=1)
+        for run, rows in enumerate(np.arange(draws.count).reshape(runs, -1)):
+            taken = draws.take(rows, (DRAWS,) * CHAINS)
+            yield taken if diverged[run] else replace(taken, problems=())

@@ -1,0 +1,1 @@
+"""Figures. They draw what the estimators computed, and compute nothing themselves."""

@@ -77,7 +77,7 @@ def marginals(
         raise unknown_name(method, METHODS, "method")
     offset = _shift(shift, method)
     coords = dict(coords or {})
-    thinning = {dim: coords.pop(dim) for dim in ("chain", "draw") if dim in coords}
+    thinning: dict[str, Any] = {dim: coords.pop(dim) for dim in ("chain", "draw") if dim in coords}
     draws = to_draws(trace, model=model, gradients=gradients, bounds=bounds, thinning=thinning, progress=progress)
     selections = select(draws.variables, var_names, filter_vars, coords)
     draws = validated(draws, selections, nan_policy)

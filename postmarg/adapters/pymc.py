@@ -107,7 +107,7 @@ def _data_as_sampled(model: Any, trace: Trace) -> dict[Any, Any]:
     for name, array in trace.groups.get("constant_data", {}).items():
         if name in model.named_vars:
             stored[model[name]] = array.to_numpy()
-    observed = trace.groups.get("observed_data", {})
+    observed: Any = trace.groups.get("observed_data", {})
     for rv in model.observed_RVs:
         value = model.rvs_to_values[rv]
         while (

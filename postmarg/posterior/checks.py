@@ -5,6 +5,7 @@ import numpy as np
 from postmarg.core.batches import BATCHES, FOLDS, batch_starts, mean_and_noise, stderr_of
 from postmarg.core.types import Array
 from postmarg.posterior import arviz_compat
+from postmarg.posterior.curve import Curve, edge_masses
 from postmarg.posterior.mesh import CELLS, Mesh
 
 # A t statistic from 32 batches passes this five times in a million, and real faults score 10 to 100.
@@ -44,6 +45,18 @@ def identity_z(mesh: Mesh, score: Array) -> float:
     totals = whole @ family[:, :-1].T + (upper + count / np.diff(mesh.knots)) @ np.diff(family).T
     mean, noise = mean_and_noise(totals * mesh.spread, count.sum(axis=1))
     return float(z_scores(mean, noise).max())
+
+
+def misfit_z(mesh: Mesh, curve: Curve) -> float:
+    """Return the largest z-score between the fitted cdf and that of the draws, over the central knots."""
+    lower, upper = edge_masses(curve.log_q)
+    masses = (lower * curve.ratio[:-1] + upper * curve.ratio[1:]).reshape(-1, CELLS).sum(axis=1)
+    fitted = np.interp(mesh.knots[1:], curve.log_q.knots[1:], np.cumsum(masses))
+    below = np.cumsum(mesh.counts, axis=1)[:, CELLS - 1 :: CELLS]
+    levels, noise = mean_and_noise(below, below[:, -1])
+    # Few draws lie beyond the outer knots, so there the batches say little: the error has a floor.
+    stderr = np.maximum(stderr_of(noise), np.sqrt(np.maximum(levels * (1 - levels), 0.09) / len(mesh.x)))
+    return float(np.nan_to_num(np.abs(fitted - levels) / stderr, nan=np.inf).max())
 
 
 def identity_note(z: float) -> str:

@@ -11,7 +11,7 @@ from scipy.linalg import lapack
 
 from postmarg.core.batches import FOLDS, fold_slices
 from postmarg.core.types import Array
-from postmarg.posterior.mesh import Mesh, local_variance, training
+from postmarg.posterior.mesh import Mesh, training
 
 NEGLIGIBLE_VARIANCE = 1e-8
 CROSSED = 7  # coordinates that get the controls a_k g_j
@@ -61,17 +61,20 @@ def denoise(mesh: Mesh, score: Array, around: Surroundings) -> tuple[Array, Arra
     residual = mesh.detrend(score)
     if not len(linear) or _is_quiet(mesh, residual):
         return score, np.zeros_like(score)
-    explained, influence = _cross_fit([linear, scaling], residual, mesh.weights)
-    residual = mesh.detrend(score - explained)
+    # Where the noise is far above its usual level, as next to some bounds, the controls are scaled up with it.
+    sd = np.sqrt(mesh.noise_variance(residual))
+    unit = np.maximum(sd / (3 * np.median(sd) + 1e-300), 1)[mesh.interval]
+    explained, influence = _cross_fit([linear, scaling], residual / unit, mesh.weights)
+    residual = mesh.detrend(score / unit - explained)
     if _is_quiet(mesh, residual):
-        return score - explained, influence
+        return score - explained * unit, influence * unit
 
     # Noisy stretches count for less, but not much less: they are also where the error is made.
-    variance = local_variance(mesh.interval_sums(residual**2), mesh.interval_counts)
+    variance = mesh.noise_variance(residual)
     weights = mesh.weights * ((variance + NEGLIGIBLE_VARIANCE) ** -0.25)[mesh.interval]
     sets = [linear, scaling, *_richer_sets(mesh.normal_score, around, linear, scaling, residual * weights)]
     explained, influence = _cross_fit(sets, residual + explained, weights)
-    return score - explained, influence
+    return score - explained * unit, influence * unit
 
 
 def _is_quiet(mesh: Mesh, residual: Array) -> bool:

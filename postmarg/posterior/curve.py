@@ -66,13 +66,22 @@ class Curve:
         value[nothing] = 0
         unseen = self.unseen(y)
         if unseen.any():
-            # All that is known there is that the density lies between zero and its last seen value.
-            edges = self.seen.ravel()
-            at_edge = self.density(edges)[0][np.abs(np.clip(x[unseen, None], edges[0], edges[-1]) - edges).argmin(1)]
-            stderr[unseen] += np.abs(at_edge - value[unseen]) / 2
-            singular = np.isinf(x) & (value > 1e100)
-            value[singular] = stderr[singular] = np.inf
+            value[unseen], doubt = self._extrapolated(x[unseen], value[unseen])
+            stderr[unseen] = doubt + np.where(np.isinf(x[unseen]), 0, stderr[unseen])
         return value, stderr
+
+    def _extrapolated(self, x: Array, value: Array) -> tuple[Array, Array]:
+        """Return the density beyond the draws, and half its distance from the last value seen."""
+        edges = self.seen.ravel()
+        nearest = np.abs(np.clip(x[:, None], edges[0], edges[-1]) - edges).argmin(axis=1)
+        at_edge = self.density(edges)[0][nearest]
+        just_beyond = edges + 0.01 * np.tile([-1, 1], len(self.seen))
+        log_q, log_jacobian = self.log_q, self.scale.log_jacobian
+        falling = (log_q(just_beyond) - log_jacobian(just_beyond) < log_q(edges) - log_jacobian(edges))[nearest]
+        # A density that falls as it leaves the draws keeps falling, whatever the Jacobian does far out.
+        value = np.where(falling, np.minimum(value, at_edge), value)
+        value[np.isinf(x) & (value > 0)] = np.where(falling, 0, np.inf)[np.isinf(x) & (value > 0)]
+        return value, np.abs(at_edge - value) / 2
 
     def unseen(self, y: Array) -> Array:
         """Say which points lie beyond the draws."""

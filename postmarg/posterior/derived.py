@@ -14,10 +14,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from postmarg.core.support import Support
 from postmarg.core.types import Array
 from postmarg.posterior.draws import Draws, Variable, read_columns
 from postmarg.posterior.quantity import Pivot, Quantity
-from postmarg.posterior.support import Support
 
 MOST_INPUTS = 32
 STEP = 1e-3  # of a coordinate's spread

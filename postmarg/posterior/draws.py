@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from postmarg.core.support import Support
 from postmarg.core.types import Array
-from postmarg.posterior.support import Support
 
 # A table has a row per draw, chain after chain. Only `table[:, columns]` and `table[rows]` are
 # asked of it, so it can be a view of the user's array.

@@ -20,6 +20,7 @@ from postmarg.posterior.stein import correct
 
 METHODS = ("auto", "stein", "smooth", "sensitivity", "kde")
 FEWEST_FOR_CONTROLS = 100
+TOO_NOISY = 5.0  # noise sd of the score samples, times the sd of x, at which "stein" is no better than a KDE
 
 SEPARATE_MODES = (
     "The modes are separated by a gap, so gradients cannot weigh them. "
@@ -29,6 +30,12 @@ FINITE_AT_BOUND = (
     "The draws reach a bound, so the density is taken to be finite there. "
     "Draws alone cannot rule out a spike or a drop very close to it."
 )
+NOISY = "The gradients are very noisy for this quantity, so the smooth curve is used: it has the smaller error."
+STRAYS = (
+    "{} draw(s) lie far from all the others and were left out. "
+    "Remove any warm-up from the trace, and look for a mode that the chains barely visited."
+)
+MISFIT = "No smooth density fits these draws. Look at their histogram for spikes or jumps."
 FALLBACK = "Estimated from draws alone instead."
 
 
@@ -49,6 +56,7 @@ class _Fit:
     method: str
     z: float = 0.0
     notes: tuple[str, ...] = ()
+    problem: str = ""
 
 
 def estimate(label: str, quantity: Quantity, around: Surroundings | None, fault: str, settings: Settings) -> Marginal:
@@ -71,7 +79,7 @@ def estimate(label: str, quantity: Quantity, around: Surroundings | None, fault:
         fit = _from_draws(quantity, ordered, weights)
         fit = replace(fit, notes=(FALLBACK if fault else quantity.note, *fit.notes))
 
-    problems = [note for note in (fault, *problems) if note]
+    problems = [note for note in (fault, *problems, fit.problem) if note]
     notes = (*problems, *filter(None, fit.notes))
     return Marginal(label, fit.method, not problems, notes, fit.density, values, weights)
 
@@ -80,6 +88,8 @@ def _from_draws(quantity: Quantity, ordered: Array, weights: Array) -> _Fit:
     support, note = shape.with_visible_bounds(quantity.support, ordered)
     scale, x, _ = working_scale(support, support.unconstrain(support.inside(quantity.values)), None, weights)
     fit = _fit_pieces(scale, x, None, None, weights, "smooth")
+    if fit.z > checks.Z_LIMIT:
+        fit = replace(fit, problem=MISFIT)
     return replace(fit, notes=(note, *fit.notes, FINITE_AT_BOUND if np.isfinite(scale.ends).any() else ""))
 
 
@@ -87,7 +97,7 @@ def _with_gradients(quantity: Quantity, pivot: Pivot, around: Surroundings | Non
     weights = settings.weights
     scale, x, score = working_scale(quantity.support, pivot.u, pivot.score, weights)
     if settings.method != "sensitivity":
-        return _fit_pieces(scale, x, score, around, weights, "smooth" if settings.method == "smooth" else "stein")
+        return _fit_pieces(scale, x, score, around, weights, settings.method)
     assert score is not None
     below, above = np.isfinite(scale.ends)
     z = checks.identity_z(build_mesh(x, weights, scale.ends, (below, above)), score)
@@ -98,11 +108,12 @@ def _fit_pieces(
     scale: Scale, x: Array, score: Array | None, around: Surroundings | None, weights: Array, method: str
 ) -> _Fit:
     """Fit each stretch between gaps on its own, and mix them by their shares of the draws."""
-    cuts, (low, high) = shape.gaps(x), scale.ends
-    edges, piece = [low, *cuts, high], np.searchsorted(cuts, x)
-    curves, z = [], 0.0
+    stray = shape.strays(x)
+    cuts, (low, high) = shape.gaps(x[~stray]), scale.ends
+    edges, piece = [low, *cuts, high], np.where(stray, -1, np.searchsorted(cuts, x))
+    curves, z, notes = [], 0.0, [SEPARATE_MODES] * bool(len(cuts))
     for index in range(len(cuts) + 1):
-        mine = piece == index if len(cuts) else slice(None)
+        mine = piece == index if piece.any() else slice(None)
         ends = (edges[index], edges[index + 1])
         closed = (index == 0 and bool(np.isfinite(low)), index == len(cuts) and bool(np.isfinite(high)))
         mesh = build_mesh(x[mine], weights[mine] / weights[mine].mean(), ends, closed)
@@ -112,23 +123,34 @@ def _fit_pieces(
             assert around is not None
             samples, influence = denoise(mesh, score[mine], around.take(mine))
             z = max(z, checks.identity_z(mesh, samples))
-            parts = (_smooth if method == "smooth" else _stein)(mesh, (samples, influence))
+            if method == "auto" and not len(cuts) and _noise_level(mesh, samples) > TOO_NOISY:
+                method, parts = "smooth", _smooth(mesh, samples)
+                notes.append(NOISY)
+            else:
+                parts = _smooth(mesh, samples, influence) if method == "smooth" else _stein(mesh, samples, influence)
         curves.append(curve_on_mesh(scale, mesh, ends, *parts))
-    if not len(cuts):
-        return _Fit(curves[0], method, z)
-    shares, noise = batch_mean(piece == np.arange(len(curves))[:, None], weights)
-    return _Fit(join(curves, shares, noise), method, z, (SEPARATE_MODES,))
+        z = max(z, checks.misfit_z(mesh, curves[-1]))
+    curve = curves[0]
+    if len(cuts):
+        curve = join(curves, *batch_mean(piece == np.arange(len(curves))[:, None], weights * ~stray))
+    problem = STRAYS.format(stray.sum()) if stray.any() else ""
+    return _Fit(curve, "stein" if method == "auto" else method, z, tuple(notes), problem)
 
 
-def _stein(mesh: Mesh, scores: tuple[Array, Array]) -> tuple[Array, Array, Array]:
-    pilot = fit_pilot(mesh, scores[0])
-    return pilot.cubics(pilot.theta), *correct(mesh, *scores, pilot)
+def _noise_level(mesh: Mesh, score: Array) -> float:
+    sd = np.sqrt(mesh.noise_variance(mesh.detrend(score))) * mesh.spread
+    return float(np.average(np.minimum(sd, 4 * TOO_NOISY), weights=mesh.interval_counts))
 
 
-def _smooth(mesh: Mesh, scores: tuple[Array, Array] | None) -> tuple[Array, Array, Array]:
-    pilot = fit_pilot(mesh, None if scores is None else scores[0])
+def _stein(mesh: Mesh, score: Array, influence: Array) -> tuple[Array, Array, Array]:
+    pilot = fit_pilot(mesh, score)
+    return pilot.cubics(pilot.theta), *correct(mesh, score, influence, pilot)
+
+
+def _smooth(mesh: Mesh, score: Array | None, influence: Array | None = None) -> tuple[Array, Array, Array]:
+    pilot = fit_pilot(mesh, score)
     noise = at_nodes(pilot.cubics(pilot_noise(pilot)))
-    if scores is not None:
+    if score is not None and influence is not None:
         # The distance from the unbiased curve reveals a shape that the spline cannot follow.
-        noise = np.vstack([noise, correct(mesh, *scores, pilot)[0] - 1])
+        noise = np.vstack([noise, correct(mesh, score, influence, pilot)[0] - 1])
     return pilot.cubics(pilot.theta), np.ones(noise.shape[1]), noise

@@ -4,13 +4,13 @@ import numpy as np
 from scipy import ndimage
 
 from postmarg.core.batches import BATCHES, batch_of, mean_and_noise
+from postmarg.core.support import Support
 from postmarg.core.types import Array
 from postmarg.posterior import arviz_compat
 from postmarg.posterior.curve import Curve
 from postmarg.posterior.mesh import CELLS
 from postmarg.posterior.scale import Scale
 from postmarg.posterior.spline import LogSpline
-from postmarg.posterior.support import Support
 
 NOTE = "The band of a KDE shows its sampling noise only. Its bias, which is about as large, is left out."
 
@@ -27,8 +27,8 @@ def kde_curve(values: Array, weights: Array, support: Support) -> Curve:
     grid, density, bandwidth = arviz_compat.kde(resampled(values, weights))
     step = (grid[-1] - grid[0]) / (len(grid) - 1)
     place = np.clip(np.rint((values - grid[0]) / step).astype(np.intp), 0, len(grid) - 1)
-    counts = np.bincount(batch_of(len(values)) * len(grid) + place, weights, BATCHES * len(grid))
-    counts = counts.reshape(BATCHES, -1)
+    slot = batch_of(len(values)) * len(grid) + place
+    counts = np.bincount(slot, weights, BATCHES * len(grid)).reshape(BATCHES, -1)
     smoothed = ndimage.gaussian_filter1d(counts, max(bandwidth / step, 0.1), axis=1, mode="reflect")
     noise = mean_and_noise(smoothed, counts.sum(axis=1))[1]
 

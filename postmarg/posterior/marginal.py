@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 from postmarg.core.batches import BATCHES
 from postmarg.core.errors import warn
 from postmarg.core.estimate import Estimate, check_points
+from postmarg.core.support import Support
 from postmarg.core.types import Array
 from postmarg.posterior import kde
 from postmarg.posterior.curve import Curve
 from postmarg.posterior.published import Published
 from postmarg.posterior.scale import weighted_quantiles
-from postmarg.posterior.support import Support
 
 EXTRAPOLATED = "Some points lie beyond the draws. The density there is extrapolated, and its relative error is unknown."
 AT_MINUS_SHIFT = 'The published estimator does not exist at minus its shift. Use shift="auto".'

@@ -112,6 +112,12 @@ class Mesh:
         centred = self.fraction - mean[self.interval]
         return centred, self.interval_sums(centred**2) + 1e-12
 
+    def noise_variance(self, residual: Array) -> Array:
+        """Return the variance in each knot interval of what `detrend` left."""
+        # The straight line has used up two draws.
+        spare = np.maximum(self.interval_counts - 2, 0.05 * self.interval_counts)
+        return local_variance(self.interval_sums(residual**2), spare)
+
     def detrend(self, terms: Array) -> Array:
         """Remove from `terms` their straight-line fit on x in each knot interval."""
         centred, squares = self._centred_fraction
@@ -150,9 +156,12 @@ def build_mesh(x: Array, weights: Array, ends: tuple[float, float], closed: tupl
 def local_variance(squares: Array, counts: Array) -> Array:
     """Return a variance for each knot interval, on the last axis, from sums of squared residuals.
 
-    Each interval borrows from its neighbours, and a sparse one from farther away.
+    Each interval borrows from its neighbours, and a sparse one from farther away. What it borrows
+    is capped, so that one interval with enormous noise does not drown the rest.
     """
     index = np.arange(squares.shape[-1])
-    distance = np.abs(index[:, None] - index)
-    kernel = 0.5**distance
-    return (squares @ kernel) / np.maximum(counts @ kernel, 1e-300)
+    kernel = 0.5 ** np.abs(index[:, None] - index)
+    own = squares / np.maximum(counts, 1e-300)
+    typical = np.maximum(own, np.sort(own, axis=-1)[..., len(index) * 2 // 3, None])
+    borrowed = np.minimum(own[..., None], 30 * typical[..., None, :]) * counts[..., None] * kernel
+    return borrowed.sum(axis=-2) / np.maximum(counts @ kernel, 1e-300)

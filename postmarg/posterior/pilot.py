@@ -15,7 +15,7 @@ from scipy import linalg
 
 from postmarg.core.batches import autocorrelation_time, mean_and_noise
 from postmarg.core.types import Array
-from postmarg.posterior.mesh import CELLS, Mesh, by_fold, local_variance, training
+from postmarg.posterior.mesh import CELLS, Mesh, by_fold, training
 from postmarg.posterior.spline import AT_CELL_CENTRES, basis_cubics
 
 VARIANCE_FLOOR = 1e-6  # without it, exact score samples would outweigh the draws past rounding
@@ -119,12 +119,9 @@ def pilot_noise(pilot: Pilot) -> Array:
 def _score_terms(mesh: Mesh, basis: Array, score: Array) -> tuple[Array, Array, Array, float]:
     """Return the `slopes`, `precision` and `pull` of a `Pilot`, and the scores' autocorrelation time."""
     residual = mesh.detrend(score)
-    # The straight line in each interval has used up two draws.
-    spare = np.maximum(mesh.interval_counts - 2 * (mesh.interval_counts > 0), 0.05 * mesh.interval_counts)
-    squares = mesh.interval_sums(residual**2)
-    # The overall variance is mixed in so that a misfit in one place cannot be pushed onto another.
-    variance = local_variance(squares, spare) + 0.3 * squares.sum() / spare.sum()
-    variance += VARIANCE_FLOOR / mesh.spread**2
+    variance = mesh.noise_variance(residual)
+    # The typical variance is mixed in so that a misfit in one place cannot be pushed onto another.
+    variance += 0.5 * np.average(variance**0.25, weights=mesh.interval_counts) ** 4 + VARIANCE_FLOOR / mesh.spread**2
     time = max(float(autocorrelation_time(residual / np.sqrt(variance)[mesh.interval], mesh.weights)), 1.0)
     inverse = np.repeat(1 / (variance * time), CELLS)
 

@@ -42,7 +42,7 @@ class Published:
 
     def as_curve(self) -> Curve:
         """Return the estimate on a grid as a true density, for probabilities and intervals."""
-        knots = np.linspace(*self.seen[0], 65)
+        knots = np.linspace(self.seen[0, 0], self.seen[0, 1], 65)
         nodes = subdivide(knots)
         rows = np.nan_to_num(self._rows(self.scale.inverse(nodes)) * np.exp(self.scale.log_jacobian(nodes)))
         flat = LogSpline(knots, np.zeros((len(knots) - 1, 4)))

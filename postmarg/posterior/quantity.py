@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from postmarg.core.support import Support
 from postmarg.core.types import Array
-from postmarg.posterior.support import Support
 
 
 @dataclass(frozen=True, eq=False)

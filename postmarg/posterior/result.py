@@ -79,7 +79,7 @@ class Marginals(Mapping[str, Marginal]):
                     table[:, index] = grid, *marginal.density.pdf(grid)
             data[selection.name] = (("field", *dims, "point"), table.reshape(len(FIELDS), *shape, points))
             coords.update(selection.coords)
-            facts = {
+            facts: dict[str, list[Any]] = {
                 "method": [m.method if m else "none" for m in members],
                 "reliable": [m.reliable if m else False for m in members],
                 "notes": [

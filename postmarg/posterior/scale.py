@@ -11,12 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from postmarg.core.support import Support
 from postmarg.core.types import Array
-from postmarg.posterior.support import Support
 
-# The 99.5% quantile lies 3.8 quartile distances from the median for a normal law, 6.6 for an
-# exponential one and 7.6 for Student's t with 3 degrees of freedom.
-HEAVY_TAIL = 8.0
+# The 99.5% quantile lies 3.8 half interquartile ranges from the median for a normal law, 8.4 for
+# an exponential one and 12 for Student's t with 2 degrees of freedom.
+HEAVY_TAIL = 10.0
 
 
 @dataclass(frozen=True)

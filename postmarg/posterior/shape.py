@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from postmarg.core.support import Support
 from postmarg.core.types import Array
-from postmarg.posterior.support import Support
 
 FEWEST_VALUES = 20
 ISLAND = 25  # distinct values on either side of a gap
@@ -73,3 +73,11 @@ def gaps(x: Array) -> Array:
     left, right = distinct[ISLAND : -ISLAND - 1], distinct[ISLAND + 1 : -ISLAND]
     wide = right - left > np.maximum(spans[: -ISLAND - 1], spans[ISLAND + 1 :])
     return (left[wide] + right[wide]) / 2
+
+
+def strays(x: Array) -> Array:
+    """Mark a few outer draws that lie beyond a gap far wider than all the others span."""
+    ordered, few = np.sort(x), min(ISLAND, len(x) // 20)
+    wide = np.flatnonzero(np.diff(ordered) > 3 * (ordered[-1 - few] - ordered[few]) + 1e-300)
+    below, above = wide[wide < few], wide[wide >= len(x) - 1 - few]
+    return (x < ordered[below.max(initial=-1) + 1]) | (x > ordered[above.min(initial=len(x) - 1)])

@@ -1,0 +1,53 @@
+"""Exact samplers with exact gradients, and the comparison that all statistical tests use."""
+
+import numpy as np
+import pytest
+from scipy import signal
+
+import postmarg
+
+SHAPE = (4, 1000)
+
+
+def assert_agrees(estimate, truth, stderr_below, truth_error=0.0, z=4.5):
+    """Within z standard errors of the truth, and with errors (relative to the truth) small enough to mean it."""
+    truth = np.asarray(truth, dtype=float)
+    scores = (estimate.value - truth) / (np.hypot(estimate.stderr, truth_error * truth) + 1e-300)
+    assert np.abs(scores).max() < z, f"{estimate} against {truth}: z = {scores}"
+    relative = estimate.stderr / np.where(truth == 0, 1, np.abs(truth))
+    assert np.max(relative) < stderr_below, f"{estimate}: relative errors {relative}"
+
+
+def flagged(*args, **kwargs):
+    """Call `marginals`, and require exactly one warning."""
+    with pytest.warns(postmarg.PostmargWarning) as caught:
+        result = postmarg.marginals(*args, **kwargs)
+    assert sum(w.category is postmarg.PostmargWarning for w in caught) == 1
+    return result
+
+
+def normals(seed, *size, autocorrelation=0.0, shape=SHAPE):
+    """Stationary AR(1) chains of standard normals."""
+    noise = np.random.default_rng(seed).standard_normal((*shape, *size))
+    scale = np.sqrt(1 - autocorrelation**2)
+    noise[:, 0] /= scale
+    return signal.lfilter([scale], [1, -autocorrelation], noise, axis=1)
+
+
+def correlated_normal(seed, dimension=3, rho=0.8, **chains):
+    """Draws and gradients of a normal law with standard margins and correlations rho^|i − j|."""
+    covariance = rho ** np.abs(np.subtract.outer(np.arange(dimension), np.arange(dimension)))
+    x = normals(seed, dimension, **chains) @ np.linalg.cholesky(covariance).T
+    return {"x": x}, {"x": -x @ np.linalg.inv(covariance)}
+
+
+def banana(seed, **chains):
+    """x ~ N(0, 1) and y ~ N(x²/2, sd 0.5)."""
+    x, noise = np.moveaxis(normals(seed, 2, **chains), -1, 0)
+    return {"x": x, "y": x**2 / 2 + noise / 2}, {"x": -x + 2 * noise * x, "y": -2 * noise}
+
+
+def one_variable(law, score, seed=0, **options):
+    """The marginal of independent draws from a SciPy law, whose support is declared."""
+    x = law.rvs(SHAPE, random_state=np.random.default_rng(seed))
+    return postmarg.marginals({"x": x}, gradients={"x": score(x)}, bounds={"x": law.support()}, **options)["x"]

@@ -1,0 +1,92 @@
+"""The fast code on cells against slow, obvious code on draws."""
+
+import numpy as np
+import pytest
+from scipy import interpolate, stats
+
+from postmarg.core.batches import fold_slices
+from postmarg.core.support import Support
+from postmarg.posterior import controls, pilot, stein
+from postmarg.posterior.mesh import build_mesh, local_variance
+from postmarg.posterior.spline import LogSpline, at_nodes, basis_cubics
+
+
+def noisy_logistic(seed, n=4000):
+    rng = np.random.default_rng(seed)
+    x = rng.logistic(size=n) / 1.8
+    score = -1.8 * np.tanh(0.9 * x) + rng.normal(size=n)
+    return build_mesh(x, np.ones(n), (-np.inf, np.inf), (False, False)), score
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_correction_equals_the_identity_summed_over_draws(seed, monkeypatch):
+    """f(s) = mean(w h + w′), where w comes from a dense solve for the Green's function."""
+    monkeypatch.setattr(stein, "local_variance", lambda squares, counts: np.ones_like(squares))
+    mesh, score = noisy_logistic(seed)
+    fit = pilot.fit_pilot(mesh, score)
+    fast = stein.correct(mesh, score, np.zeros_like(score), fit)[0] * np.exp(at_nodes(fit.cubics(fit.theta)))
+
+    variance = fit.time_ratio + stein.VARIANCE_FLOOR / mesh.spread**2
+    grid = np.linspace(mesh.knots[0], mesh.knots[-1], 1500)
+    step, picks = grid[1] - grid[0], np.searchsorted(mesh.nodes, [-1.5, 0, 1])
+    slow = np.zeros(3)
+    for theta, fold in zip(pilot.refit_without_each_fold(fit), fold_slices(4000), strict=True):
+        log_q, x = LogSpline(mesh.knots, fit.cubics(theta)), mesh.x[fold]
+        residual = score[fold] - (log_q(x + 1e-6) - log_q(x - 1e-6)) / 2e-6
+        difference = np.diff(np.eye(len(grid)), axis=0) / step
+        stiffness = difference.T * np.exp(log_q(grid[1:] - step / 2)) @ difference / variance
+        hats = np.maximum(1 - np.abs(grid[:, None] - mesh.nodes[picks]) / step, 0)
+        green = np.linalg.solve((np.diag(np.exp(log_q(grid))) + stiffness) * step, hats)
+        curve = interpolate.make_interp_spline(grid, green, k=1)
+        terms = curve(x) + curve(x, 1) * residual[:, None] / variance
+        slow += np.exp(log_q(mesh.nodes[picks])) * terms.sum(axis=0) / 4000
+    assert fast[picks] == pytest.approx(slow, rel=1.5e-3)  # the standard error is ten times this
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_cross_fit_equals_least_squares_on_the_other_folds(seed):
+    rng = np.random.default_rng(seed)
+    useful, useless, weights = rng.normal(size=(3, 400)), rng.normal(size=(60, 400)), rng.uniform(0.5, 2, 400)
+    target = [1, 2, 3] @ useful + rng.normal(size=400)
+    slow = np.empty(400)
+    for fold in fold_slices(400):
+        rest = np.delete(np.arange(400), fold)
+        root = np.sqrt(weights[rest])
+        slow[fold] = np.linalg.lstsq((useful[:, rest] * root).T, target[rest] * root)[0] @ useful[:, fold]
+    assert controls._cross_fit([useful, useless], target, weights)[0] == pytest.approx(slow, abs=1e-6)
+
+
+def test_pilot_is_stationary_for_the_objective_written_on_draws():
+    mesh, _ = noisy_logistic(0)
+    fit = pilot.fit_pilot(mesh, None)
+    time, grid = 4000 / fit.counts.sum(), np.linspace(mesh.knots[0], mesh.knots[-1], 4001)
+
+    def objective(theta):
+        log_q = LogSpline(mesh.knots, fit.cubics(theta))
+        likelihood = 4000 * np.trapezoid(np.exp(log_q(grid)), grid) - log_q(mesh.x).sum()
+        return likelihood / time + theta @ fit.penalty @ theta / 2
+
+    nudges = pilot.pilot_noise(fit)[:32] * 6  # each about one standard error long
+    assert min(objective(fit.theta + sign * nudge) for nudge in nudges for sign in (1, -1)) > objective(fit.theta)
+
+
+def test_spline_pieces_are_the_b_splines():
+    knots = np.cumsum(np.random.default_rng(0).uniform(0.1, 2, 8))
+    theta, x = np.arange(10.0) ** 2 % 7, np.linspace(knots[0], knots[-1], 50)
+    expected = interpolate.BSpline(np.pad(knots, 3, mode="edge"), theta, 3)(x)
+    assert LogSpline(knots, np.tensordot(theta, basis_cubics(knots), 1))(x) == pytest.approx(expected)
+
+
+def test_local_variance_of_equal_noise_is_that_noise():
+    counts = np.array([0.0, 3, 500, 40, 0])
+    assert local_variance(2.5 * counts, counts) == pytest.approx(2.5)
+
+
+@pytest.mark.parametrize("support", [Support(), Support(2), Support(upper=-1), Support(-3, 4)])
+def test_support_maps_against_finite_differences(support):
+    u = stats.norm.ppf(np.linspace(0.01, 0.99, 9))
+    assert support.unconstrain(support.constrain(u)) == pytest.approx(u)
+    slope = (support.constrain(u + 1e-6) - support.constrain(u - 1e-6)) / 2e-6
+    assert support.log_jacobian(u) == pytest.approx(np.log(slope), abs=1e-7)
+    bend = (support.log_jacobian(u + 1e-6) - support.log_jacobian(u - 1e-6)) / 2e-6
+    assert support.log_jacobian_slope(u) == pytest.approx(bend, abs=1e-7)

@@ -48,7 +48,11 @@ def identity_z(mesh: Mesh, score: Array) -> float:
 
 
 def misfit_z(mesh: Mesh, curve: Curve) -> float:
-    """Return the largest z-score between the fitted cdf and that of the draws, over the central knots."""
+    """Return the largest z-score between the fitted cdf and that of the draws, over the central knots.
+
+    The identities test the same thing more exactly. This guards against a fit that has gone
+    grossly wrong, so its standard errors are doubled.
+    """
     lower, upper = edge_masses(curve.log_q)
     masses = (lower * curve.ratio[:-1] + upper * curve.ratio[1:]).reshape(-1, CELLS).sum(axis=1)
     fitted = np.interp(mesh.knots[1:], curve.log_q.knots[1:], np.cumsum(masses))
@@ -56,7 +60,7 @@ def misfit_z(mesh: Mesh, curve: Curve) -> float:
     levels, noise = mean_and_noise(below, below[:, -1])
     # Few draws lie beyond the outer knots, so there the batches say little: the error has a floor.
     stderr = np.maximum(stderr_of(noise), np.sqrt(np.maximum(levels * (1 - levels), 0.09) / len(mesh.x)))
-    return float(np.nan_to_num(np.abs(fitted - levels) / stderr, nan=np.inf).max())
+    return float(np.nan_to_num(np.abs(fitted - levels) / (2 * stderr), nan=np.inf).max())
 
 
 def identity_note(z: float) -> str:

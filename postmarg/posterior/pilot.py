@@ -121,7 +121,8 @@ def _score_terms(mesh: Mesh, basis: Array, score: Array) -> tuple[Array, Array, 
     residual = mesh.detrend(score)
     variance = mesh.noise_variance(residual)
     # The typical variance is mixed in so that a misfit in one place cannot be pushed onto another.
-    variance += 0.5 * np.average(variance**0.25, weights=mesh.interval_counts) ** 4 + VARIANCE_FLOOR / mesh.spread**2
+    typical = np.average(np.minimum(variance, mesh.spread**-2), weights=mesh.interval_counts)
+    variance += typical + VARIANCE_FLOOR / mesh.spread**2
     time = max(float(autocorrelation_time(residual / np.sqrt(variance)[mesh.interval], mesh.weights)), 1.0)
     inverse = np.repeat(1 / (variance * time), CELLS)
 

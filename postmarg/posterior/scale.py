@@ -14,9 +14,9 @@ from scipy import special
 from postmarg.core.support import Support
 from postmarg.core.types import Array
 
-# The 99.5% quantile lies 3.8 half interquartile ranges from the median for a normal law, 8.4 for
-# an exponential one and 12 for Student's t with 2 degrees of freedom.
-HEAVY_TAIL = 10.0
+# The 99.5% quantile lies 3.8 half interquartile ranges from the median for a normal law, 6.6 for
+# a Laplace one and 7.6 for Student's t with 3 degrees of freedom.
+HEAVY_TAIL = 7.0
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ def working_scale(support: Support, u: Array, score: Array | None, weights: Arra
 
     far_low, low, centre, high, far_high = weighted_quantiles(v, weights, [0.005, 0.25, 0.5, 0.75, 0.995])
     spread = (high - low) / 1.349 or v.std()
-    squash = max(far_high - centre, centre - far_low) > HEAVY_TAIL * 0.6745 * spread
+    squash = max(far_high - centre, centre - far_low) > HEAVY_TAIL * 0.6745 * spread or np.abs(v - centre).max() > 12 * spread
     spread *= 2 if squash else 1
     x = (v - centre) / spread
     score = None if score is None else score * spread

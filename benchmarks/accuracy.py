@@ -13,7 +13,8 @@ import getdist
 import numpy as np
 
 import postmarg
-from benchmarks.runs import NAMES, environment, reference_runs
+from benchmarks.common import environment, rounded
+from benchmarks.runs import NAMES, reference_runs
 
 COLUMNS = ("GetDist", "Draws alone", "Published, no shift", "Published", "smooth", "stein")
 BANDS = ("stein", "smooth", "Draws alone")
@@ -70,10 +71,6 @@ def measure(name, count):
 
 def without_gradient(variable):
     return replace(variable, coordinates=np.full(variable.size, -1), derivable=False)
-
-
-def rounded(gain):
-    return f"{float(f'{gain:.2g}'):,.0f}" if gain >= 10 else f"{gain:.2g}"
 
 
 def main():

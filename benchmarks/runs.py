@@ -1,25 +1,19 @@
 """Independent runs of each reference posterior, shared by the benchmarks."""
 
-import platform
 from collections.abc import Iterator
 from dataclasses import replace
-from importlib.metadata import version
 
 import numpy as np
 import nutpie
 
-from models import REFERENCES, Reference
+from models.posteriors import REFERENCES
+from models.reference import Reference
 from postmarg.adapters import to_draws
 from postmarg.demo.run import paper_run
 from postmarg.posterior.draws import Draws
 
 CHAINS, DRAWS, AT_ONCE = 4, 1000, 20
 NAMES = ("pima_random_walk", *REFERENCES)
-
-
-def environment(*packages: str) -> str:
-    """Describe the software that a figure was measured with."""
-    return ", ".join([f"Python {platform.python_version()}", *(f"{name} {version(name)}" for name in packages)])
 
 
 def reference_runs(name: str, count: int) -> tuple[str, Reference, Iterator[Draws]]:

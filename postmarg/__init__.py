@@ -28,6 +28,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "sums":
+        return importlib.import_module("postmarg.sums")
     if name not in _HOMES:
         raise AttributeError(f"module 'postmarg' has no attribute {name!r}")
     return getattr(importlib.import_module(f"postmarg.{_HOMES[name]}"), name)

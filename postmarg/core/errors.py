@@ -37,9 +37,9 @@ def listing(names: Iterable[object], most: int = 8) -> str:
     return ", ".join(words[:most]) + rest
 
 
-def unknown_name(name: object, known: Iterable[object], kind: str) -> UnknownNameError:
+def unknown_name(name: object, known: Iterable[object], kind: str, most: int = 12) -> UnknownNameError:
     """Build the error for a name that is not among `known`, with the nearest match."""
     choices = [str(choice) for choice in known]
     close = difflib.get_close_matches(str(name), choices, n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
-    return UnknownNameError(f"There is no {kind} {name!r}.{hint} Choose from: {listing(choices, 12)}.")
+    return UnknownNameError(f"There is no {kind} {name!r}.{hint} Choose from: {listing(choices, most)}.")

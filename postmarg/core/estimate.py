@@ -90,7 +90,7 @@ def plus_minus(value: float, stderr: float) -> str:
         return f"{value:.6g} ± {stderr:.2g}"
     last = math.floor(math.log10(stderr)) - 1
     first = math.floor(math.log10(max(abs(value), stderr)))
-    if -4 <= first < 7 and last >= -9:
+    if -4 <= first < 7 and last >= -12:
         return f"{value:.{max(-last, 0)}f} ± {stderr:.{max(-last, 0)}f}"
     return f"{value:.{min(first - last, 14)}e} ± {stderr:.1e}"
 

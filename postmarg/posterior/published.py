@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from postmarg.core import sensitivity
-from postmarg.core.batches import BATCHES, batch_mean, batch_of, mean_and_noise, stderr_of
+from postmarg.core.batches import BATCHES, batch_mean, stderr_of
 from postmarg.core.types import Array
 from postmarg.posterior.curve import Curve, normalised
 from postmarg.posterior.mesh import subdivide
@@ -62,14 +62,9 @@ class Published:
         return rows
 
     def _unconstrained(self, points: Array) -> Array:
-        terms = sensitivity.shifted_terms(self.u * self.score + 1, self.score, self.shift) * self.weights
-        cell = np.searchsorted(points, self.u)
-        pilot = int(sensitivity.PILOT_FRACTION * len(terms))
-        coefficient = sensitivity.control_coefficient(cell[:pilot], terms[:pilot], len(points))
-        batch = batch_of(len(terms) - pilot)
-        sums = sensitivity.split_sums(cell[pilot:], terms[pilot:], len(points), batch, BATCHES)
-        totals = sensitivity.controlled_totals(sums, coefficient, sensitivity.shifted_divisor(points, self.shift))
-        return np.vstack(mean_and_noise(totals, np.bincount(batch, self.weights[pilot:])))
+        terms = sensitivity.shifted_terms(self.u * self.score + 1, self.score, self.shift)
+        divisor = sensitivity.shifted_divisor(points, self.shift)
+        return np.vstack(sensitivity.from_chain(self.u, terms, self.weights, points, divisor))
 
     def _at_bound(self, sign: int) -> Array:
         """Return f(bound) = ∓E[w h + w′] on the user's scale, with w falling smoothly from 1 to 0."""

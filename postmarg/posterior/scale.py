@@ -71,7 +71,10 @@ def working_scale(support: Support, u: Array, score: Array | None, weights: Arra
 
     far_low, low, centre, high, far_high = weighted_quantiles(v, weights, [0.005, 0.25, 0.5, 0.75, 0.995])
     spread = (high - low) / 1.349 or v.std()
-    squash = max(far_high - centre, centre - far_low) > HEAVY_TAIL * 0.6745 * spread or np.abs(v - centre).max() > 12 * spread
+    squash = (
+        max(far_high - centre, centre - far_low) > HEAVY_TAIL * 0.6745 * spread
+        or np.abs(v - centre).max() > 12 * spread
+    )
     spread *= 2 if squash else 1
     x = (v - centre) / spread
     score = None if score is None else score * spread

@@ -1,0 +1,12 @@
+"""Estimators for sums of random variables. Imports no ArviZ, PyMC, xarray or Matplotlib."""
+
+from postmarg.sums.copulas.base import Copula
+from postmarg.sums.copulas.clayton import Clayton
+from postmarg.sums.copulas.frank import Frank
+from postmarg.sums.copulas.gaussian import Gaussian, Independence
+from postmarg.sums.copulas.gumbel import Gumbel
+from postmarg.sums.copulas.survival import Survival
+from postmarg.sums.fixed import Sum
+from postmarg.sums.sampled import SampledSum
+
+__all__ = ["Clayton", "Copula", "Frank", "Gaussian", "Gumbel", "Independence", "SampledSum", "Sum", "Survival"]

@@ -1,0 +1,1 @@
+"""Copulas. Every one works in logs, so that extreme parameters and 200 dimensions stay finite."""

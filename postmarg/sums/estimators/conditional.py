@@ -1,0 +1,65 @@
+"""Conditional Monte Carlo (Asmussen, sections 2 to 4 and 7): integrate out one term.
+
+    f(s) = E f_i(s − S₋ᵢ | rest),    P(S ≤ s) = E F_i(s − S₋ᵢ | rest),    E(S − s)⁺ = E m_i(s − S₋ᵢ)
+
+The simple form takes the widest term, and the averaged form takes each in turn. The extended
+form is averaged, and conditions on the frailty too, which makes the conditional law cheap.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from postmarg.core.types import Array
+from postmarg.sums.estimators.base import Estimator, Setup, conditional_cost, needs_conditionals
+from postmarg.sums.margins.tails import has_spike
+from postmarg.sums.model import Given, Model
+from postmarg.sums.simulation import Kind, Plan, Request
+
+INFINITE_VARIANCE = (
+    "A term's density has a spike at its bound that gives conditional Monte Carlo an infinite variance. "
+    'Use method="auto".'
+)
+
+
+def widest_term(model: Model) -> int:
+    """Return the last of the terms with the largest spread."""
+    return model.n - 1 - int(np.argmax(model.spreads[::-1]))
+
+
+def integrated_out(given: Given, kind: Kind, i: int, point: float, upper: bool) -> Array:
+    """Return the replications with term i integrated out."""
+    gap = point - given.rest[i]
+    if kind == "stop_loss":
+        return given.model.stop_losses[i](gap)
+    return given.pdf(i, gap) if kind == "pdf" else given.tail(i, gap, upper)
+
+
+def _plan(model: Model, request: Request, setup: Setup, averaged: bool, given_frailty: bool) -> Plan:
+    terms = range(model.n) if averaged else [widest_term(model)]
+
+    def kernel(uniforms: Array) -> Iterator[Array]:
+        given = model.given_the_rest(uniforms, given_frailty)
+        return (
+            np.mean([integrated_out(given, request.kind, i, point, upper) for i in terms], axis=0)
+            for point, upper in request
+        )
+
+    spiked = request.kind == "pdf" and any(has_spike(model.margins[i]) for i in terms)
+    return Plan(model.dimension, kernel, caveat=INFINITE_VARIANCE if spiked and model.n > 1 else "")
+
+
+def _estimator(name: str, averaged: bool, given_frailty: bool) -> Estimator:
+    return Estimator(
+        name,
+        ("pdf", "tail", "stop_loss"),
+        partial(needs_conditionals, given_frailty=given_frailty),
+        partial(_plan, averaged=averaged, given_frailty=given_frailty),
+        lambda model, _: (1.2 * model.n, (model.n if averaged else 1) * conditional_cost(model, given_frailty)),
+    )
+
+
+CONDITIONAL = _estimator("conditional", averaged=False, given_frailty=False)
+CONDITIONAL_AVERAGED = _estimator("conditional_averaged", averaged=True, given_frailty=False)
+CONDITIONAL_EXTENDED = _estimator("conditional_extended", averaged=True, given_frailty=True)

@@ -1,0 +1,1 @@
+"""The law of one term, from a SciPy distribution."""

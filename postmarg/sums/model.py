@@ -1,0 +1,198 @@
+"""Margins joined by a copula, as the estimators see them. Arrays have a row per term."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from postmarg.core.logs import leave_one_out
+from postmarg.core.streams import Stream
+from postmarg.core.support import Support
+from postmarg.core.types import Array
+from postmarg.sums.copulas.base import Conditional, Copula, Latent
+from postmarg.sums.copulas.gaussian import Gaussian
+from postmarg.sums.copulas.survival import unwrapped
+from postmarg.sums.margins.base import Link, Margin
+from postmarg.sums.margins.tails import StopLoss, stop_loss_of
+from postmarg.sums.simulation import block_rows
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Terms with the same margin and link."""
+
+    margin: Margin
+    link: Link
+    rows: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """The joint law of the terms."""
+
+    margins: tuple[Margin, ...]
+    copula: Copula
+
+    @property
+    def n(self) -> int:
+        """The number of terms."""
+        return len(self.margins)
+
+    @cached_property
+    def base(self) -> Copula:
+        """The copula without any survival wrapper."""
+        return unwrapped(self.copula)
+
+    @cached_property
+    def independent(self) -> bool:
+        """Whether the terms are independent."""
+        if self.n == 1 or not isinstance(self.base, Gaussian):
+            return self.n == 1
+        return not np.where(np.eye(self.n, dtype=bool), 0, self.base.correlation).any()
+
+    @cached_property
+    def links(self) -> list[Link]:
+        """The link of each term."""
+        return self.copula.links(self.n)
+
+    @cached_property
+    def groups(self) -> list[Group]:
+        """The distinct kinds of term."""
+        rows: dict[Any, list[int]] = {}
+        for i, (margin, link) in enumerate(zip(self.margins, self.links, strict=True)):
+            rows.setdefault((margin.key, link), []).append(i)
+        return [Group(self.margins[mine[0]], self.links[mine[0]], np.array(mine)) for mine in rows.values()]
+
+    @cached_property
+    def bounds(self) -> Array:
+        """The lower bounds in row 0, and the upper bounds in row 1."""
+        return np.array([[margin.support.lower, margin.support.upper] for margin in self.margins]).T
+
+    @cached_property
+    def support(self) -> Support:
+        """An interval that holds the sum."""
+        return Support(*self.bounds.sum(axis=1).tolist())
+
+    @cached_property
+    def spreads(self) -> Array:
+        """A robust standard deviation of each term."""
+        return np.array([margin.spread for margin in self.margins])
+
+    @cached_property
+    def medians(self) -> Array:
+        """The median of each term."""
+        return np.array([margin.from_link("normal", np.zeros(1))[0] for margin in self.margins])
+
+    @cached_property
+    def stop_losses(self) -> list[StopLoss]:
+        """E(X_i − t)⁺ for each term."""
+        by_key = {group.margin.key: stop_loss_of(group.margin) for group in self.groups}
+        return [by_key[margin.key] for margin in self.margins]
+
+    @property
+    def dimension(self) -> int:
+        """How many uniforms one draw takes."""
+        return self.copula.uniforms_needed(self.n)
+
+    @cached_property
+    def landmarks(self) -> Array:
+        """Rough 16%, 50% and 84% quantiles of the sum, from a fixed design. They steer methods, and bias none."""
+        (uniforms,) = Stream(np.random.SeedSequence(0), 512, sobol=True).blocks(self.dimension, 512)
+        return np.quantile(self.draw(uniforms)[0].sum(axis=0), [0.16, 0.5, 0.84])
+
+    def straighten(self, total: Array) -> Array:
+        """Map the sum's support to the real line, making its tails short: logs at a bound, or else asinh."""
+        if any(self.support.finite):
+            return self.support.unconstrain(np.clip(total, self.support.lower, self.support.upper))
+        return np.arcsinh((total - self.landmarks[1]) / self.width)
+
+    def unstraighten(self, y: Array) -> Array:
+        """Invert `straighten`."""
+        return self.support.constrain(y) if any(self.support.finite) else self.landmarks[1] + self.width * np.sinh(y)
+
+    def straighten_slope(self, total: Array) -> Array:
+        """Return the derivative of `straighten`."""
+        if any(self.support.finite):
+            return 1 / (total - self.support.lower) + 1 / (self.support.upper - total)
+        return 1 / np.hypot(total - self.landmarks[1], self.width)
+
+    @property
+    def width(self) -> float:
+        """The rough width of the bulk of the sum."""
+        return float(self.landmarks[2] - self.landmarks[0]) or 1.0
+
+    def each(self, function: Callable[..., Array], *tables: Array) -> Array:
+        """Apply `function(margin, link, *rows)` to every group's rows of the tables."""
+        if len(self.groups) == 1:
+            return function(self.groups[0].margin, self.groups[0].link, *tables)
+        out = np.empty(tables[0].shape)
+        for group in self.groups:
+            out[group.rows] = function(group.margin, group.link, *(table[group.rows] for table in tables))
+        return out
+
+    def terms(self, values: Array) -> Array:
+        """Return the terms for given link values."""
+        return self.each(lambda margin, link, rows: margin.from_link(link, rows), values)
+
+    def draw(self, uniforms: Array) -> tuple[Array, Latent | None]:
+        """Return the terms, and the copula's draw behind them unless they are independent."""
+        if self.independent:
+            return self.each(lambda margin, _, rows: margin.quantile(rows), uniforms), None
+        latent = self.copula.draw(uniforms)
+        return self.terms(latent.values), latent
+
+    def sample(self, size: int, seed: np.random.SeedSequence) -> Array:
+        """Return pseudo-random draws, a row each."""
+        blocks = Stream(seed, size, sobol=False).blocks(self.dimension, block_rows(self.dimension))
+        return np.concatenate([np.empty((0, self.n)), *(self.draw(uniforms)[0].T for uniforms in blocks)])
+
+    def link_slopes(self, values: Array, x: Array) -> Array:
+        """Return the derivative of each link value with respect to its term."""
+        return self.each(lambda margin, link, value, at: margin.slope(link, value, at), values, x)
+
+    def log_gradient(self, x: Array, latent: Latent | None) -> Array:
+        """Return the gradient of the joint log density."""
+        gradient = self.each(lambda margin, _, rows: margin.score(rows), x)
+        if latent is not None:
+            gradient += self.copula.log_gradient(latent) * self.link_slopes(latent.values, x)
+        return gradient
+
+    def given_the_rest(self, uniforms: Array, given_frailty: bool) -> "Given":
+        """Draw the terms, and return each one's law given the others."""
+        x, latent = self.draw(uniforms)
+        conditional = None if latent is None else self.copula.conditional(latent, given_frailty)
+        return Given(self, x, leave_one_out(np.add, x, 0.0), conditional)
+
+
+@dataclass(frozen=True, eq=False)
+class Given:
+    """Draws `x`, the sum `rest` of all terms but each, and each term's law given those others."""
+
+    model: Model
+    x: Array
+    rest: Array
+    conditional: Conditional | None
+
+    def pdf(self, i: int, at: Array, wanted: Array | None = None) -> Array:
+        """Return the conditional density of term i at one point per draw; zero where not `wanted`."""
+        margin = self.model.margins[i]
+        inside = (at > margin.support.lower) & (at < margin.support.upper)
+        inside = inside if wanted is None else inside & wanted
+        draws = slice(None) if inside.all() else np.flatnonzero(inside)
+        log_density = margin.logpdf(at[draws])
+        if self.conditional is not None:
+            value = margin.to_link(self.model.links[i], at[draws])
+            log_density += self.conditional.log_ratio(i, value, draws)
+        out = np.zeros(len(at))
+        # NaN is ∞ − ∞, from a point so far out that its uniform is exactly 0 or 1.
+        out[draws] = np.exp(np.fmax(log_density, -np.inf))
+        return out
+
+    def tail(self, i: int, at: Array, upper: bool) -> Array:
+        """Return the conditional probability that term i is above, or else at or below, one point per draw."""
+        margin, link = self.model.margins[i], self.model.links[i]
+        if self.conditional is None:
+            return margin.tail(at, upper)
+        return self.conditional.tail(i, margin.to_link(link, at), upper != (link == "logsf"))

@@ -1,0 +1,137 @@
+"""The keywords that every sum method takes, and the two ways of saying how hard to work."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, TypedDict
+
+import numpy as np
+
+from postmarg.core.errors import InputError, listing, warn
+from postmarg.core.estimate import Estimate
+from postmarg.core.progress import progress_bar
+from postmarg.core.streams import STREAMS, make_streams, root_seed
+from postmarg.core.threads import single_threaded
+from postmarg.core.types import Seed
+from postmarg.sums.simulation import Outcome, Plan, simulate
+
+DEFAULT_REPLICATIONS = 100_000
+FEWEST_REPLICATIONS = 64
+MOST_REPLICATIONS = 10**12
+FIRST_TRY, LAST_TRY, LAST_TRY_IF_UNRELIABLE = 2**13, 2**25, 2**21
+
+
+class Keywords(TypedDict, total=False):
+    """Optional keywords of the sum estimators.
+
+    Attributes
+    ----------
+    method : str
+        An estimator's name, or "auto".
+    replications : int
+        Sobol points round it up by at most 7%. With `rel_error`, it is the most that may be spent.
+    rel_error : float
+        Work until every standard error is at most this fraction of its value.
+    sobol : bool
+        False asks for pseudo-random numbers instead of scrambled Sobol points.
+    shift : float or "auto"
+        The linear shift of the sensitivity estimator.
+    rng : int, SeedSequence or Generator
+    progress : bool
+        By default a bar appears on a terminal or in a notebook, after a second.
+    """
+
+    method: str
+    replications: int | float | None
+    rel_error: float | None
+    sobol: bool | None
+    shift: float | str
+    rng: Seed
+    progress: bool | None
+
+
+@dataclass(frozen=True)
+class Options:
+    """The checked keywords of one call. Each run spawns its own seeds from `seed`, in a fixed order."""
+
+    method: str
+    replications: int | None
+    rel_error: float | None
+    sobol: bool | None
+    shift: float
+    seed: np.random.SeedSequence
+    progress: bool | None
+
+    def run(self, plan: Plan, replications: int, name: str) -> Outcome:
+        """Simulate a plan."""
+        sobol = self.sobol is not False and plan.dimension <= 21201  # SciPy's limit
+        # Binned estimators are so cheap that scrambling counts, and their errors are nearly normal: fewer scrambles do.
+        streams = make_streams(self.seed, replications, sobol, STREAMS // 2 if plan.summed else STREAMS)
+        with progress_bar(sum(stream.size for stream in streams), name, "rep", self.progress) as bar:
+            return simulate(plan, streams, bar)
+
+
+def parse(keywords: Keywords) -> Options:
+    """Check the keywords."""
+    unknown = sorted(set(keywords) - set(Keywords.__annotations__))
+    if unknown:
+        raise TypeError(f"Unexpected keyword {listing(unknown)}. Choose from: {listing(Keywords.__annotations__, 20)}.")
+    count: Any = keywords.get("replications")
+    if count is not None and not (
+        _is_number(count) and FEWEST_REPLICATIONS <= count <= MOST_REPLICATIONS and count % 1 == 0
+    ):
+        raise InputError(f"replications must be a whole number from {FEWEST_REPLICATIONS} to 1e12, but got {count!r}.")
+    target: Any = keywords.get("rel_error")
+    if target is not None and not (_is_number(target) and 0 < target < 1):
+        raise InputError(f"rel_error must lie between 0 and 1, but got {target!r}. Write 1% as 0.01.")
+    method, shift = keywords.get("method", "auto"), keywords.get("shift", "auto")
+    if shift != "auto" and not (_is_number(shift) and method.startswith("sensitivity")):
+        raise InputError(
+            f'shift must be "auto", or a number with method="sensitivity", but got {shift!r} with {method!r}.'
+        )
+    return Options(
+        method,
+        None if count is None else int(count),
+        target,
+        keywords.get("sobol"),
+        math.inf if shift == "auto" else float(shift),
+        root_seed(keywords.get("rng")),
+        keywords.get("progress"),
+    )
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float | np.integer | np.floating) and not math.isnan(value)
+
+
+def answer(compute: Callable[[Options], Estimate], keywords: Keywords) -> Estimate:
+    """Run one public call: check its keywords, meet any target error, and warn once if the result is unreliable."""
+    options = parse(keywords)
+    with single_threaded(), np.errstate(all="ignore"):
+        estimate = compute(options) if options.rel_error is None else _to_target(compute, options, options.rel_error)
+    if not estimate.reliable:
+        warn(estimate.notes[0])
+    return estimate
+
+
+def _to_target(compute: Callable[[Options], Estimate], options: Options, target: float) -> Estimate:
+    """Start afresh with more replications until the target is met; only the last run is reported."""
+    most = options.replications or LAST_TRY
+    count, previous = min(FIRST_TRY, most), None
+    while True:
+        estimate = compute(replace(options, replications=count))
+        shortfall = np.max(
+            np.where(estimate.stderr == 0, 0, estimate.stderr / np.abs(estimate.value) / target), initial=0
+        )
+        if estimate.reliable and shortfall <= 1:
+            return estimate
+        unchanged = previous is not None and np.array_equal(previous.value, estimate.value) and estimate.reliable
+        if unchanged or count >= (most if estimate.reliable else min(most, LAST_TRY_IF_UNRELIABLE)):
+            note = (
+                f"rel_error={target:g} was not reached: it is {shortfall * target:.2g} after {count:,} replications. "
+                "Allow more with replications=, or try another method."
+            )
+            notes = (note, *estimate.notes) if estimate.reliable else (*estimate.notes, note)
+            return replace(estimate, reliable=False, notes=notes)
+        growth = np.clip(1.3 * shortfall**2, 2, 16) if np.isfinite(shortfall) else 16
+        count, previous = min(int(count * growth), most), estimate

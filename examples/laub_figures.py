@@ -18,10 +18,11 @@ REPLICATIONS = int(sys.argv[1]) if len(sys.argv) > 1 else 8192
 warnings.simplefilter("ignore", PostmargWarning)
 
 
-def draw(name, title, x, curves):
+def draw(name, title, curves):
     """Plot the estimate, its standard deviation and the root of its work-normalised relative variance."""
     figure, (top, middle, bottom) = plt.subplots(3, sharex=True, figsize=(6.5, 7.5), layout="constrained")
     for label, loss, method in curves:
+        x = np.linspace(*np.quantile(loss.sample(10_000, rng=0).sum(axis=1), [0.01, 0.9]), 50)
         start = time.perf_counter()
         density = loss.pdf(x, method=method, sobol=method == "auto", replications=REPLICATIONS, rng=1)
         seconds = time.perf_counter() - start
@@ -47,16 +48,16 @@ def compare(loss, suffix):
 
 
 weibull = sums.Sum([stats.weibull_min(0.3)] * 10, sums.Clayton(0.2))
-draw(1, "10 Weibull(0.3) terms, Clayton(1/5)", np.linspace(2, 200, 50), compare(weibull, "extended"))
+draw(1, "10 Weibull(0.3) terms, Clayton(1/5)", compare(weibull, "extended"))
 
 exponential = sums.Sum([stats.expon()] * 15, sums.Gumbel(5))
-draw(2, "15 exponential terms, Gumbel(5)", np.linspace(0.5, 50, 50), compare(exponential, "extended"))
+draw(2, "15 exponential terms, Gumbel(5)", compare(exponential, "extended"))
 
 unequal = sums.Sum([stats.lognorm(np.sqrt(i), scale=np.exp(i - 10)) for i in range(1, 11)], sums.Frank(0.001))
-draw(3, "10 unequal lognormal terms, Frank(1/1000)", np.linspace(0.2, 30, 50), compare(unequal, ""))
+draw(3, "10 unequal lognormal terms, Frank(1/1000)", compare(unequal, ""))
 
 correlated = {rho: sums.Sum([stats.lognorm(1)] * 32, sums.Gaussian(rho)) for rho in (0.1, 0.5, 0.9)}
 curves = [
     (f"ρ = {rho}, {method}", loss, method) for method in ("sequential", "auto") for rho, loss in correlated.items()
 ]
-draw(5, "32 lognormal terms, Gaussian copula", np.linspace(3, 120, 50), curves)
+draw(5, "32 lognormal terms, Gaussian copula", curves)

@@ -80,13 +80,13 @@ def choose(model: Model, request: Request, options: Options, size: int) -> Array
     value, stderr, sound, effective = (
         np.array([getattr(outcome, name) for outcome in outcomes]) for name in ("value", "stderr", "sound", "effective")
     )
+    plain = np.array([outcome.plain_stderr for outcome in outcomes])
     usable = np.array([not outcome.problem for outcome in outcomes])[:, None] & (value > 0)
-    at_least = np.where(sound & usable, value - 4 * stderr, 0).max(axis=0)
+    at_least = np.where(sound & usable, value - 4 * np.maximum(stderr, plain), 0).max(axis=0)
     trusted = sound & usable & (value + 4 * stderr >= at_least)
     # Where none can be trusted yet, the one that is nearest to it has the best chance in a full run.
     nearly = np.where(usable, effective, -1).argmax(axis=0) == np.arange(len(rivals))[:, None]
     # A few scrambles measure the gain from Sobol points badly, so it is shrunk towards none.
-    plain = np.array([outcome.plain_stderr for outcome in outcomes])
     relative = (stderr ** (2 / 3) * plain ** (1 / 3) / value) ** 2 * sizes[:, None] + 1e-16
     variance = np.where(trusted, relative, np.where(nearly & ~trusted.any(axis=0), 1, np.inf))
     best = _best_assignment(

@@ -18,11 +18,27 @@ def bulk(totals: Array, points: int = 50) -> Array:
     return np.union1d(np.linspace(by_mass[0], by_mass[-1], points - points // 2), by_mass)
 
 
-def plot_density(x: Array, density: Estimate, ax: Any, prob: float) -> Any:
-    """Draw an estimated density with its band."""
+def plot_density(x: Array, density: Estimate, ax: Any, prob: float, atom: float = 0.0) -> Any:
+    """Draw an estimated density with its band, and state any visible atom at zero."""
     (axes,) = panels(1, ax)
     draw_band(axes, x, density, prob, BLUE, f"{density.method}, {prob:.0%} band")
-    name_axis(axes, "sum", density.reliable)
+    if atom >= 1e-3:
+        axes.plot([0], [0], "o", color=BLUE, clip_on=False, label=f"P(sum = 0) = {atom:.3g}")
+    return _finish(axes, density)
+
+
+def plot_masses(x: Array, masses: Estimate, ax: Any, prob: float) -> Any:
+    """Draw estimated probabilities with their intervals."""
+    (axes,) = panels(1, ax)
+    axes.vlines(x, 0, masses.value, color=BLUE, alpha=0.4)
+    half = masses.interval(prob)[1] - masses.value
+    axes.errorbar(x, masses.value, half, fmt=".", color=BLUE, label=f"{masses.method}, {prob:.0%} intervals")
+    axes.set_ylabel("probability")
+    return _finish(axes, masses)
+
+
+def _finish(axes: Any, estimate: Estimate) -> Any:
+    name_axis(axes, "sum", estimate.reliable)
     axes.set_ylim(bottom=0)
     legend([axes], own_figure=False)
     return axes

@@ -1,5 +1,6 @@
 """Estimators for sums of random variables. Imports no ArviZ, PyMC, xarray or Matplotlib."""
 
+from postmarg.sums.compound.interface import Compound
 from postmarg.sums.copulas.base import Copula
 from postmarg.sums.copulas.clayton import Clayton
 from postmarg.sums.copulas.frank import Frank
@@ -9,4 +10,15 @@ from postmarg.sums.copulas.survival import Survival
 from postmarg.sums.fixed import Sum
 from postmarg.sums.sampled import SampledSum
 
-__all__ = ["Clayton", "Copula", "Frank", "Gaussian", "Gumbel", "Independence", "SampledSum", "Sum", "Survival"]
+__all__ = [
+    "Clayton",
+    "Compound",
+    "Copula",
+    "Frank",
+    "Gaussian",
+    "Gumbel",
+    "Independence",
+    "SampledSum",
+    "Sum",
+    "Survival",
+]

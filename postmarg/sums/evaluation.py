@@ -113,7 +113,8 @@ def _run_the_best(model: Model, request: Request, index: Array, options: Options
         everywhere = Findings.exact(request.points)
         _run(model, request, index, estimator, size, options, everywhere)
         better = (everywhere.doubts == "") & (1.3 * everywhere.stderr < findings.stderr)
-        findings.adopt(np.union1d(mine, index[better[index]]), everywhere)
+        taken = np.union1d(mine, index[better[index]])
+        findings.adopt(taken, everywhere.ordered(taken))
 
 
 def _is_free(estimator: Estimator) -> bool:

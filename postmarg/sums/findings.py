@@ -11,6 +11,7 @@ from postmarg.core.estimate import Estimate
 from postmarg.core.types import Array
 from postmarg.sums.simulation import Outcome
 
+UNDERFLOW = 1e-280  # a numerical error this small is as good as none
 NUMERICAL_ERROR = 1e-8  # relative, from roots and tables; it matters only when the variance is about zero
 
 
@@ -32,6 +33,15 @@ class Findings:
         methods, doubts = np.full(len(points), "", dtype=object), np.full(len(points), "", dtype=object)
         return cls(points, np.zeros(len(points)) + value, np.zeros(len(points)), methods, doubts)
 
+    @classmethod
+    def computed(cls, points: Array, value: Array, error: Array, method: str) -> "Findings":
+        """Wrap the output of a deterministic method, doubting what its error swamps."""
+        findings = cls.exact(points, value)
+        findings.stderr[:], findings.methods[:] = error, method
+        swamped = f"the numerical error of {method!r} is over 1% of the value. Raise grid_size=, or try another method."
+        findings.doubts[~(error <= 0.01 * value + UNDERFLOW)] = swamped
+        return findings
+
     def record(self, index: Array, outcome: Outcome, method: str, unit: float = 1.0) -> None:
         """Store a run. `unit` is the size of one replication, which sets the error where none contributed."""
         self.value[index], self.methods[index] = outcome.value, method
@@ -45,9 +55,9 @@ class Findings:
         self.dof = min(self.dof, outcome.dof)
 
     def adopt(self, index: Array, other: "Findings") -> None:
-        """Take over another's findings at some points."""
+        """Take over another's findings, which are at the points `index`."""
         for name in ("value", "stderr", "methods", "doubts"):
-            getattr(self, name)[index] = getattr(other, name)[index]
+            getattr(self, name)[index] = getattr(other, name)
         self.dof = min(self.dof, other.dof)
 
     def ordered(self, order: Any) -> "Findings":

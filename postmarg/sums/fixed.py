@@ -105,10 +105,12 @@ class Sum:
                 findings.complement(request.upper != upper)
             return findings.estimate(order, say_which=options.method == "auto")
 
-        return answer(compute, keywords)
+        return answer(compute, keywords, refused="grid_size")
 
     def _at_levels(self, measure: Any, level: ArrayLike, keywords: Keywords) -> Estimate:
         levels, order = distinct(check_probability(level, "The level"))
-        return answer(
-            lambda options: measure(self.model, levels, options).estimate(order, options.method == "auto"), keywords
-        )
+
+        def compute(options: Options) -> Estimate:
+            return measure(self.model, levels, options).estimate(order, say_which=options.method == "auto")
+
+        return answer(compute, keywords, refused="grid_size")

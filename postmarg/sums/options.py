@@ -35,7 +35,9 @@ class Keywords(TypedDict, total=False):
     sobol : bool
         False asks for pseudo-random numbers instead of scrambled Sobol points.
     shift : float or "auto"
-        The linear shift of the sensitivity estimator.
+        The linear shift of the sensitivity estimator, for a `Sum`.
+    grid_size : int
+        The number of points of the transform, for a `Compound`: a power of two. By default it is chosen for you.
     rng : int, SeedSequence or Generator
     progress : bool
         By default a bar appears on a terminal or in a notebook, after a second.
@@ -46,6 +48,7 @@ class Keywords(TypedDict, total=False):
     rel_error: float | None
     sobol: bool | None
     shift: float | str
+    grid_size: int | None
     rng: Seed
     progress: bool | None
 
@@ -59,6 +62,7 @@ class Options:
     rel_error: float | None
     sobol: bool | None
     shift: float
+    grid_size: int | None
     seed: np.random.SeedSequence
     progress: bool | None
 
@@ -71,11 +75,12 @@ class Options:
             return simulate(plan, streams, bar)
 
 
-def parse(keywords: Keywords) -> Options:
-    """Check the keywords."""
-    unknown = sorted(set(keywords) - set(Keywords.__annotations__))
+def parse(keywords: Keywords, refused: str) -> Options:
+    """Check the keywords. `refused` is the one that belongs to the other kind of sum."""
+    known = [name for name in Keywords.__annotations__ if name != refused]
+    unknown = sorted(set(keywords) - set(known))
     if unknown:
-        raise TypeError(f"Unexpected keyword {listing(unknown)}. Choose from: {listing(Keywords.__annotations__, 20)}.")
+        raise TypeError(f"Unexpected keyword {listing(unknown)}. Choose from: {listing(known, 20)}.")
     count: Any = keywords.get("replications")
     if count is not None and not (
         _is_number(count) and FEWEST_REPLICATIONS <= count <= MOST_REPLICATIONS and count % 1 == 0
@@ -89,12 +94,16 @@ def parse(keywords: Keywords) -> Options:
         raise InputError(
             f'shift must be "auto", or a number with method="sensitivity", but got {shift!r} with {method!r}.'
         )
+    size: Any = keywords.get("grid_size")
+    if size is not None and not (_is_number(size) and size >= 32 and math.log2(size) % 1 == 0):
+        raise InputError(f"grid_size must be a power of two from 32 up, such as 2**16, but got {size!r}.")
     return Options(
         method,
         None if count is None else int(count),
         target,
         keywords.get("sobol"),
         math.inf if shift == "auto" else float(shift),
+        None if size is None else int(size),
         root_seed(keywords.get("rng")),
         keywords.get("progress"),
     )
@@ -104,9 +113,9 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, int | float | np.integer | np.floating) and not math.isnan(value)
 
 
-def answer(compute: Callable[[Options], Estimate], keywords: Keywords) -> Estimate:
+def answer(compute: Callable[[Options], Estimate], keywords: Keywords, refused: str) -> Estimate:
     """Run one public call: check its keywords, meet any target error, and warn once if the result is unreliable."""
-    options = parse(keywords)
+    options = parse(keywords, refused)
     with single_threaded(), np.errstate(all="ignore"):
         estimate = compute(options) if options.rel_error is None else _to_target(compute, options, options.rel_error)
     if not estimate.reliable:

@@ -31,6 +31,8 @@ def is_discrete(law: Any) -> bool:
 
 def family(law: Any) -> tuple[str, tuple[float, ...], float, float] | None:
     """Return the name, shapes, loc and scale of one of SciPy's own families."""
+    if type(law).__name__ == "Binomial" and np.ndim(law.mean()) == 0:
+        return "binom", (float(law.n), float(law.p)), 0.0, 1.0
     if type(law) is stats.Normal or type(law).__name__ == "StandardNormal":
         return "norm", (), float(law.mu), float(law.sigma)
     # A user's subclass may carry a family's name, and a different law.

@@ -1,0 +1,104 @@
+"""The number of claims: its table, its generating function G, and its size-biased forms."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from postmarg.core.errors import InputError
+from postmarg.core.logs import log_sum
+from postmarg.core.types import Array
+from postmarg.sums.compound.discrete import Discrete, as_discrete, is_table
+from postmarg.sums.margins.scipy_laws import checked_support, family, frozen
+
+NEGLIGIBLE = 1e-19
+
+
+@dataclass(frozen=True, eq=False)
+class Count:
+    """N = `offset` + a law of Panjer's class, if `name` is set; otherwise only the table is known.
+
+    The class has P(n) / P(n − 1) = a + b/n: from n = 1 on, or from n = 2 for the logarithmic law.
+    """
+
+    table: Discrete
+    name: str = ""
+    a: float = 0.0
+    b: float = 0.0
+    offset: int = 0
+
+    def log_pgf(self, z: Array) -> Array:
+        """Return log G(z). For real z it is +∞ beyond the radius of convergence; complex z need a closed form."""
+        if not self.name:
+            exponents = special.xlogy(self.table.values[:, None], np.ravel(z))
+            return log_sum(np.log(self.table.probabilities)[:, None] + exponents).reshape(np.shape(z))
+        if self.name == "poisson":
+            value = self.b * (z - 1)
+        elif self.name == "logser":
+            value = np.log(special.log1p(-self.a * z) / np.log1p(-self.a))
+        else:
+            value = -(1 + self.b / self.a) * special.log1p(self.a * (1 - z) / (1 - self.a))
+        value = value + self.offset * np.log(z) if self.offset else value
+        return value if np.iscomplexobj(z) else np.where(np.isnan(value), np.inf, value)
+
+    def tilted_pgf(self, mass: float, transform: Array) -> Array:
+        """Return G(mass · transform) / G(mass), for a transform of modulus at most one."""
+        if self.name:
+            # The log of an exact zero is −∞, which complex products turn into NaN.
+            return np.nan_to_num(np.exp(self.log_pgf(mass * transform) - self.log_pgf(np.array(mass))))
+        weights = special.softmax(np.log(self.table.probabilities) + special.xlogy(self.table.values, mass))
+        counts, weights = self.table.values[weights > NEGLIGIBLE], weights[weights > NEGLIGIBLE]
+        # Most frequencies are wiped out by the smallest count that matters.
+        live = np.abs(transform) ** counts[0] > NEGLIGIBLE
+        z, total = transform[live], np.zeros(live.sum(), dtype=complex)
+        for gap, weight in zip(np.diff(counts, prepend=0)[::-1], weights[::-1], strict=True):
+            total += weight
+            total *= z if gap == 1 else z ** int(gap)
+        out = np.zeros_like(transform)
+        out[live] = total
+        return out
+
+    def size_biased_chain(self, depth: int, zero: float) -> tuple[Array, Array]:
+        """Return log E N_j and log G_j(`zero`) for j < depth, where N_0 = N and N_(j+1) + 1 is N_j size-biased.
+
+        These are the parameter steps of Peköz and Ross, section 3. The table serves any law, the
+        hypergeometric and negative hypergeometric ones included, since P(N_j = n) ∝ P(N = n + j) (n + j)! / n!.
+        """
+        j = np.arange(depth)
+        if self.name in ("poisson", "nbinom", "binom") and not self.offset:
+            # Each step adds a to b: it raises a negative binomial's r, and lowers a binomial's.
+            steps = [Count(self.table, self.name, self.a, self.b + self.a * k) for k in j]
+            means = np.maximum(self.a + self.b + self.a * j, 0) / (1 - self.a)
+            return np.log(means), np.array([step.log_pgf(np.array(zero)) for step in steps])
+        values, log_weights = self.table.values, np.log(self.table.probabilities)
+        log_means, log_zeros = np.empty((2, depth))
+        for k in j:
+            log_zeros[k] = log_sum(log_weights + special.xlogy(values, zero))
+            values, log_weights = values[values > 0] - 1, log_weights[values > 0] + np.log(values[values > 0])
+            log_means[k] = log_sum(log_weights) if len(values) else -np.inf
+            log_weights -= log_means[k]
+        return log_means, log_zeros
+
+
+def as_count(law: Any) -> Count:
+    """Return the count for a law on 0, 1, 2, ..."""
+    if not is_table(law):
+        checked_support(frozen(law), "The count")
+        raise InputError("The count is continuous, but it must be discrete, such as stats.poisson(10). It comes first.")
+    table = as_discrete(law, "the count")
+    if table.values[0] < 0 or (table.values % 1).any():
+        kind = "negative" if table.values[0] < 0 else "not a whole number"
+        raise InputError(f"The count can be {kind}. Use a law on 0, 1, 2, ..., such as stats.poisson(10).")
+    match family(frozen(law)):
+        case "poisson", (mean,), loc, _:
+            return Count(table, "poisson", 0, mean, int(loc))
+        case "nbinom", (r, p), loc, _ if p < 1:
+            return Count(table, "nbinom", 1 - p, (r - 1) * (1 - p), int(loc))
+        case "geom", (p,), loc, _ if p < 1:
+            return Count(table, "nbinom", 1 - p, 0, int(loc) + 1)
+        case "binom", (n, p), loc, _ if 0 < p < 1:
+            return Count(table, "binom", -p / (1 - p), (n + 1) * p / (1 - p), int(loc))
+        case "logser", (p,), loc, _ if loc >= 0:
+            return Count(table, "logser", p, -p, int(loc))
+    return Count(table)

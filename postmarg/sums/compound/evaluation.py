@@ -1,0 +1,110 @@
+"""Answer a request about a compound sum with a named method, or with the best one."""
+
+import numpy as np
+
+from postmarg.core.errors import InputError, listing, unknown_name
+from postmarg.core.types import Array
+from postmarg.sums.compound import asmussen_kroese, passage, recursion, stratified, transform
+from postmarg.sums.compound.portfolio import Method, Portfolio
+from postmarg.sums.findings import Findings
+from postmarg.sums.margins.base import Margin
+from postmarg.sums.options import Options
+from postmarg.sums.simulation import Kind, Request
+
+METHODS: dict[str, Method] = {
+    method.name: method
+    for method in (
+        recursion.RECURSION,
+        recursion.SIZE_BIASED,
+        transform.FFT,
+        stratified.CRUDE,
+        stratified.STRATIFIED,
+        passage.PASSAGE,
+        passage.PASSAGE_CONTROL,
+        passage.SEQUENTIAL,
+        asmussen_kroese.ASMUSSEN_KROESE,
+    )
+}
+QUICK_RECURSION = 0.2  # seconds
+INFINITE_MEAN = "The sum has an infinite mean, so every stop-loss premium and expected shortfall is infinite."
+
+
+def request_at(portfolio: Portfolio, kind: Kind, points: Array) -> Request:
+    """Return the request for increasing points."""
+    return Request(kind, points, (points >= portfolio.centre) | (kind == "stop_loss"))
+
+
+def evaluate(portfolio: Portfolio, request: Request, options: Options) -> Findings:
+    """Estimate at every point, apart from those where the answer is known exactly."""
+    findings, todo = _known(portfolio, request)
+    if options.method != "auto":
+        method = _named(portfolio, request.take(todo), options)
+        if len(todo):
+            findings.adopt(todo, method.run(portfolio, request.take(todo), options))
+        return findings
+
+    findings.stderr[todo], findings.doubts[todo], served = np.inf, "no method ran", False
+    for method in _in_order_of_preference(portfolio, request.take(todo), options):
+        if len(todo) and not method.obstacle(portfolio, request.take(todo), options):
+            found, served = method.run(portfolio, request.take(todo), options), True
+            # Among doubtful answers the first is kept, unless it had no finite error.
+            better = (found.doubts == "") | np.isinf(findings.stderr[todo])
+            findings.adopt(todo[better], found.ordered(better))
+            todo = todo[found.doubts != ""]
+    if len(todo) and not served:
+        reasons = (
+            f"{name}: {METHODS[name].obstacle(portfolio, request.take(todo), options)}"
+            for name in ("fft", "stratified")
+        )
+        raise InputError(
+            f"No method can do this ({'; '.join(reasons)}). Ask for fewer replications, or coarser claims."
+        )
+    return findings
+
+
+def _in_order_of_preference(portfolio: Portfolio, request: Request, options: Options) -> list[Method]:
+    """Return the methods that "auto" tries; each takes the points that those before it left in doubt."""
+    names = ["fft", "recursion", "asmussen_kroese", "passage", "stratified"]
+    if portfolio.claim_range[0] < 0:
+        names = ["stratified", "asmussen_kroese"]
+    elif portfolio.discrete and not options.grid_size:
+        quick = recursion.seconds(portfolio, request.points.max(initial=0) + 1) < QUICK_RECURSION
+        names = ["recursion", "fft", *names[2:]] if quick else names
+    return [METHODS[name] for name in names]
+
+
+def _named(portfolio: Portfolio, request: Request, options: Options) -> Method:
+    if options.method not in METHODS:
+        raise unknown_name(options.method, ["auto", *METHODS], "method")
+    if reason := METHODS[options.method].obstacle(portfolio, request, options):
+        others = [name for name, method in METHODS.items() if not method.obstacle(portfolio, request, options)]
+        raise InputError(
+            f"method={options.method!r} does not apply here: {reason}. These do: {listing(others, 12) or 'none'}."
+        )
+    return METHODS[options.method]
+
+
+def _known(portfolio: Portfolio, request: Request) -> tuple[Findings, Array]:
+    """Fill in the points outside the support, and the atom at zero; return the indices of the rest."""
+    x, (low, high) = request.points, portfolio.support
+    findings, claims = Findings.exact(x), portfolio.claims
+    at_zero = (x == 0) & (portfolio.claim_range[0] >= 0)
+    if request.kind == "stop_loss":
+        if portfolio.mean == np.inf:
+            findings.notes.append(INFINITE_MEAN)
+        known = (x <= low) | (x >= high) | (portfolio.mean == np.inf)
+        findings.value = np.where(x >= high, 0.0, portfolio.mean - np.where(np.isinf(x), np.minimum(x, 0), x))
+    elif request.kind == "tail":
+        known = (x < low) | (x >= high) | at_zero | ((x == low) & (low != 0) & (not portfolio.discrete))
+        below = np.where(x >= high, 1.0, at_zero * portfolio.no_loss)
+        above = np.where(at_zero & (x < high), portfolio.some_loss, 1 - below)
+        findings.value = np.where(request.upper, above, below)
+    elif isinstance(claims, Margin):
+        # Below two smallest claims, only a single claim can give the sum a density.
+        known = (x <= max(low, 2 * claims.support.lower if low >= 0 else low)) | (x >= high)
+        just_inside = np.where(x == claims.support.lower, np.nextafter(x, np.inf), x)
+        findings.value = np.nan_to_num(portfolio.count.table.pmf(1) * np.exp(claims.logpdf(just_inside)))
+    else:
+        known = (x < low) | (x > high) | np.isinf(x) | (x != np.round(x)) | at_zero
+        findings.value = at_zero * portfolio.no_loss
+    return findings, np.flatnonzero(~known)

@@ -70,7 +70,7 @@ def measure(name, count):
 
 
 def without_gradient(variable):
-    return replace(variable, coordinates=np.full(variable.size, -1), derivable=False)
+    return replace(variable, coordinates=np.full(variable.size, -1), function=None)
 
 
 def main():

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from models.hierarchical import eight_schools, normal_hierarchy
 from models.reference import Reference
 from models.regression import linear, pima_full, pima_small
-from models.shapes import banana, beta, laplace, mixture, student
+from models.shapes import banana, beta, dirichlet, laplace, mixture, student
 
 REFERENCES: dict[str, Callable[[], Reference]] = {
     "pima": pima_full,
@@ -16,6 +16,7 @@ REFERENCES: dict[str, Callable[[], Reference]] = {
     "banana": banana,
     "student": student,
     "beta": beta,
+    "dirichlet": dirichlet,
     "laplace": laplace,
     "hierarchy": normal_hierarchy,
 }

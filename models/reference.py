@@ -49,7 +49,10 @@ class Reference:
 
     def selection(self) -> dict[str, Any]:
         """Return the arguments of `postmarg.marginals` that pick the variables with exact marginals."""
-        return {"var_names": [label.partition("[")[0] for label in self.exact], "coords": self.coords}
+        return {
+            "var_names": [label if " - " in label else label.partition("[")[0] for label in self.exact],
+            "coords": self.coords,
+        }
 
 
 def normal_mixture(weights: Array, means: Array, sds: Array) -> Callable[[Array], Array]:

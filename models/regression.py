@@ -43,10 +43,16 @@ def linear() -> Reference:
 
     fit, (squares,), *_ = np.linalg.lstsq(design, outcome)
     dof = rows - columns
-    slope = stats.t(dof, fit[0], np.sqrt(squares / dof * np.linalg.inv(design.T @ design)[0, 0]))
+    covariance = squares / dof * np.linalg.inv(design.T @ design)
+
+    def student(weights: list[float]) -> Exact:
+        law = stats.t(dof, fit @ weights, np.sqrt(weights @ covariance @ weights))
+        return Exact(law.pdf, law.ppf(1e-10), law.isf(1e-10))
+
     variance = stats.invgamma(dof / 2, scale=squares / 2)
     exact = {
-        "beta[0]": Exact(slope.pdf, slope.ppf(1e-10), slope.isf(1e-10)),
+        "beta[0]": student([1, 0, 0]),
+        "beta[0] - beta[1]": student([1, -1, 0]),
         "sigma": Exact(lambda s: 2 * s * variance.pdf(s**2), 0, np.sqrt(variance.isf(1e-10))),
     }
     return Reference("Linear, correlated", model, exact)

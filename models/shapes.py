@@ -48,3 +48,11 @@ def laplace() -> Reference:
     with pm.Model() as model:
         pm.Normal("y", pm.Laplace("x", 0, 1), 1)
     return Reference("Laplace", model, {"x": Exact(stats.laplace.pdf, -20, 20)})
+
+
+def dirichlet() -> Reference:
+    """Multinomial counts with a flat prior: each share has a beta law."""
+    counts = np.array([2, 7, 0, 11])
+    with pm.Model() as model:
+        pm.Multinomial("counts", counts.sum(), pm.Dirichlet("share", np.ones(4)), observed=counts)
+    return Reference("Dirichlet", model, {"share[0]": Exact(stats.beta(3, 21).pdf, 0, 1)}, target_accept=0.9)

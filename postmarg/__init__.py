@@ -12,8 +12,9 @@ if TYPE_CHECKING:
     from postmarg.core.estimate import Estimate
     from postmarg.posterior.marginal import Marginal
     from postmarg.posterior.result import Marginals
+    from postmarg.storage import load
 
-__all__ = ["Estimate", "InputError", "Marginal", "Marginals", "PostmargWarning", "marginals", "random_walk"]
+__all__ = ["Estimate", "InputError", "Marginal", "Marginals", "PostmargWarning", "load", "marginals", "random_walk"]
 
 # Names load on first use, so that importing the package and asking for --help stay quick.
 _HOMES = {
@@ -22,6 +23,7 @@ _HOMES = {
     "Marginal": "posterior.marginal",
     "Marginals": "posterior.result",
     "PostmargWarning": "core.errors",
+    "load": "storage",
     "marginals": "api",
     "random_walk": "adapters.metropolis",
 }

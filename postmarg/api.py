@@ -9,12 +9,12 @@ from postmarg.core.errors import InputError, listing, unknown_name, warn
 from postmarg.core.progress import progress_bar
 from postmarg.core.threads import single_threaded
 from postmarg.core.types import Seed
+from postmarg.posterior.contrasts import select_with_contrasts
 from postmarg.posterior.draws import Draws
 from postmarg.posterior.estimators import METHODS, Settings
 from postmarg.posterior.marginal import Marginal
 from postmarg.posterior.pipeline import chunks, estimate_chunk
 from postmarg.posterior.result import Marginals
-from postmarg.posterior.selection import select
 from postmarg.posterior.survey import survey
 from postmarg.posterior.validation import validated
 
@@ -25,6 +25,9 @@ def marginals(
     model: Any = None,
     gradients: Any = None,
     bounds: Mapping[str, Any] | None = None,
+    circular: str | Sequence[str] | None = None,
+    weights: Any = None,
+    contrasts: Sequence[str] | Mapping[str, Any] | None = None,
     var_names: str | Sequence[str] | None = None,
     filter_vars: str | None = None,
     coords: Mapping[str, Any] | None = None,
@@ -41,17 +44,24 @@ def marginals(
 
     Parameters
     ----------
-    trace : InferenceData, DataTree or dict
-        A dict holds arrays shaped (chain, draw, ...).
-    model : pymc.Model, optional
+    trace : InferenceData, DataTree, dict, DataFrame, path, list of paths, NumPyro MCMC or CmdStanPy fit
+        A dict holds arrays shaped (chain, draw, ...). Files are .nc, .zarr or CSV, CmdStan's included.
+    model : PyMC or Bambi model, optional
         Gives the gradients and the bounds. An enclosing ``with model:`` block is found.
     gradients : dict or callable, optional
         The gradient of the log density of the values as given: arrays shaped like the draws,
         or a function from one draw, as a dict, to a dict of gradients.
     bounds : dict, optional
         ``(lower, upper)`` by variable. Either may be None, a number or an array.
+    circular : str or list of str, optional
+        Variables that are angles in radians.
+    weights : array or str, optional
+        Importance weights shaped (chain, draw), or the name of the variable that holds them.
+        Gradients must be those of the target.
+    contrasts : list or dict, optional
+        Weighted sums to add, such as ``["beta[a] - beta[b]"]`` or ``{"total": {"a": 1, "b": 0.5}}``.
     var_names, filter_vars, coords : optional
-        Select variables and elements, as in ArviZ.
+        Select variables and elements, as in ArviZ. `var_names` may also hold labels and contrasts.
     method : {"auto", "stein", "smooth", "sensitivity", "kde"}
         "auto" is "stein" where gradients exist and pass the checks, and otherwise "smooth" on
         the draws alone. "sensitivity" is the published estimator.
@@ -78,8 +88,17 @@ def marginals(
     offset = _shift(shift, method)
     coords = dict(coords or {})
     thinning: dict[str, Any] = {dim: coords.pop(dim) for dim in ("chain", "draw") if dim in coords}
-    draws = to_draws(trace, model=model, gradients=gradients, bounds=bounds, thinning=thinning, progress=progress)
-    selections = select(draws.variables, var_names, filter_vars, coords)
+    draws = to_draws(
+        trace,
+        model=model,
+        gradients=gradients,
+        bounds=bounds,
+        circular=circular,
+        weights=weights,
+        thinning=thinning,
+        progress=progress,
+    )
+    draws, selections = select_with_contrasts(draws, contrasts, var_names, filter_vars, coords)
     draws = validated(draws, selections, nan_policy)
     if method in ("stein", "sensitivity") and not draws.blocks:
         raise InputError(f'method="{method}" needs gradients. {draws.advice} Or use method="auto".')

@@ -12,7 +12,10 @@ from postmarg.core.progress import progress_bar
 from postmarg.core.types import Array
 from postmarg.posterior.draws import Block, Draws, Variable
 
-ADVICE = "To use gradients, pass model= with the PyMC model, or gradients= with arrays or a function."
+ADVICE = (
+    "To use gradients, pass model= with the PyMC or Bambi model, or gradients= with arrays or a function, "
+    "or have the sampler store them (nutpie's store_gradient, Stan's diagnostic file)."
+)
 
 
 def from_arrays(trace: Trace, function: Callable[..., Any] | None, progress: bool | None) -> Draws:

@@ -1,14 +1,17 @@
-"""Bounds that the user declares."""
+"""Bounds and angles that the user declares."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from postmarg.core.errors import InputError, unknown_name
+from postmarg.core.support import Support
 from postmarg.core.types import Array
-from postmarg.posterior.draws import Draws, Variable
+from postmarg.posterior.draws import Draws, Function, Variable, read_columns
+
+TURN = 2 * np.pi
 
 
 def with_bounds(draws: Draws, bounds: Mapping[str, Any] | None) -> Draws:
@@ -33,17 +36,64 @@ def with_bounds(draws: Draws, bounds: Mapping[str, Any] | None) -> Draws:
         free = (variable.coordinates >= 0) & ~transformed
         pending[variable.coordinates[free]] = declared[free]
         variables[name] = replace(variable, bounds=np.where(transformed[:, None], variable.bounds, declared))
-    if not np.isfinite(pending).any():
-        return replace(draws, variables=variables)
+    return _transformed(replace(draws, variables=variables), pending)
 
+
+def with_angles(draws: Draws, names: str | Sequence[str] | None) -> Draws:
+    """Treat variables as angles in radians: cut each one's circle opposite its mean, and bound it there."""
+    variables, blocks = dict(draws.variables), list(draws.blocks)
+    pending = np.tile([-np.inf, np.inf], (draws.dimension, 1))
+    for name in [names] if isinstance(names, str) else names or []:
+        if name not in variables:
+            raise unknown_name(name, variables, "variable, named in circular=,")
+        variable = variables[name]
+        if variable.wraps_at is not None:
+            continue
+        y = read_columns(variable.values, np.arange(variable.size)).T
+        with np.errstate(invalid="ignore"):  # a NaN is reported later, with its count
+            cut = np.angle(np.nansum(np.exp(1j * y) * draws.weights[:, None], axis=0)) - np.pi
+            unwrapped, bounds = cut + (y - cut) % TURN, np.column_stack([cut, cut + TURN])
+        coordinates = variable.coordinates if (variable.coordinates >= 0).all() else np.full(variable.size, -1)
+        if coordinates[0] >= 0:
+            index = int(np.searchsorted(draws.offsets, coordinates[0], side="right")) - 1
+            if np.isfinite(variable.bounds).any():
+                continue  # its sampler has already cut the circle, and the density on each end is estimated
+            blocks[index], pending[coordinates] = replace(blocks[index], position=unwrapped), bounds
+        start = 0.0 if np.nanmin(y) >= 0 and np.nanmax(y) > np.pi else -np.pi
+        variables[name] = Variable(name, variable.coords, unwrapped, bounds, coordinates, wraps_at=start)
+    return _transformed(replace(draws, variables=variables, blocks=tuple(blocks)), pending)
+
+
+def _transformed(draws: Draws, pending: Array) -> Draws:
+    """Move the coordinates that have finite `pending` bounds to their unconstrained scale."""
+    supports = {int(j): Support(*pending[j].tolist()) for j in np.flatnonzero(np.isfinite(pending).any(axis=1))}
+    if not supports:
+        return draws
     blocks = []
     for block, start in zip(draws.blocks, draws.offsets, strict=False):
         mine = pending[start : start + block.size]
-        earlier = mine if block.bounds is None else block.bounds
-        blocks.append(replace(block, bounds=np.where(np.isfinite(mine), mine, earlier)))
-    # The model's functions take the sampler's own coordinates, which these no longer are.
-    variables = {name: replace(variable, derivable=False) for name, variable in variables.items()}
-    return replace(draws, variables=variables, blocks=tuple(blocks), constrain=None, log_density=None)
+        blocks.append(
+            replace(block, bounds=np.where(np.isfinite(mine), mine, mine if block.bounds is None else block.bounds))
+        )
+
+    def rescaled(function: Function, inputs: Array, jacobian: bool) -> Function:
+        """Let a function of the old coordinates take the new ones."""
+
+        def call(at: Array, rows: Array) -> Array:
+            old, extra = at.copy(), np.zeros(len(at))
+            for column in np.flatnonzero(np.isin(inputs, list(supports))):
+                old[:, column] = supports[inputs[column]].constrain(at[:, column])
+                extra += supports[inputs[column]].log_jacobian(at[:, column])
+            return function(old, rows) + extra if jacobian else function(old, rows)
+
+        return call
+
+    variables = {
+        name: replace(var, function=rescaled(var.function, draws.inputs_of(var), False)) if var.function else var
+        for name, var in draws.variables.items()
+    }
+    log_density = draws.log_density and rescaled(draws.log_density, np.arange(draws.dimension), True)
+    return replace(draws, variables=variables, blocks=tuple(blocks), log_density=log_density)
 
 
 def _per_element(variable: Variable, given: Any) -> Array:

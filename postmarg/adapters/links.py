@@ -9,7 +9,9 @@ from postmarg.core.types import Array
 from postmarg.posterior.draws import Variable
 
 
-def link(variable: Variable, position: Array, gradient: Array, start: int, digits: float = 1e-14) -> Variable:
+def link(
+    variable: Variable, position: Array, gradient: Array, start: int, digits: float = 1e-14, affine: bool = True
+) -> Variable:
     """Tie each element to its coordinate where the two are related by a standard transform.
 
     The transforms are y = a + bu, a ± exp(u) and a + b / (1 + exp(−u)). `position` and `gradient`
@@ -20,7 +22,7 @@ def link(variable: Variable, position: Array, gradient: Array, start: int, digit
     digits = max(digits, 1e-6 if variable.values.dtype == np.float32 else 0)
     bounds, coordinates = variable.bounds.copy(), np.full(variable.size, -1)
     left = np.arange(variable.size)
-    for kind in ("same", "exp", "logistic", "affine"):
+    for kind in ("same", "exp", "logistic", "affine")[: 3 + affine]:
         u, y = position[:, left], np.asarray(variable.values[:, left], dtype=float)
         with np.errstate(all="ignore"):
             a, b, fits = _fit(kind, u, y, digits)

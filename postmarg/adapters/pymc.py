@@ -11,23 +11,20 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace
 
-from postmarg.adapters.links import link
-from postmarg.adapters.stored_density import mismatch_note
+from postmarg.adapters.bounds import with_angles
+from postmarg.adapters.model_based import model_draws, without_infinities
 from postmarg.adapters.trace import Trace
-from postmarg.core.errors import InputError, listing
+from postmarg.core.errors import InputError, first_line, listing
 from postmarg.core.progress import progress_bar
 from postmarg.core.types import Array
-from postmarg.posterior.draws import Block, Draws, Variable
+from postmarg.posterior.draws import Draws, Variable
 
 Shape = tuple[int, ...]
 
 
 def from_pymc(trace: Trace, model: Any, progress: bool | None) -> Draws:
     """Return the draws on the sampler's scale, with the model's gradients there."""
-    if not isinstance(model, pm.Model):
-        raise InputError(f"model must be a PyMC model, but got a {type(model).__name__}. Or pass gradients=.")
-    value_names = {value.name for value in model.value_vars} - {rv.name for rv in model.free_RVs}
-    variables = {name: var for name, var in trace.variables().items() if name not in value_names}
+    variables = trace.variables()
     _check_variables(model, variables)
     discrete = [rv for rv in model.free_RVs if rv.dtype not in pytensor.tensor.type.float_dtypes]
     continuous = [rv for rv in model.free_RVs if rv not in discrete]
@@ -46,43 +43,31 @@ def from_pymc(trace: Trace, model: Any, progress: bool | None) -> Draws:
         evaluate = _compile(inputs, shapes, [log_p, *gradient], data)
         with progress_bar(len(held), "Gradients", "draw", progress) as bar:
             table = evaluate(np.hstack([*positions, held]), bar)
-    except (ValueError, IndexError, AssertionError, NotImplementedError) as error:
+    except (NotImplementedError, pytensor.gradient.NullTypeGradError):
+        advice = "The model holds an operation that has no gradient."
+        return Draws(variables, trace.chain_lengths, problems=trace.problems(), advice=advice)
+    except (ValueError, IndexError, AssertionError) as error:
         raise InputError(
-            f"The model gives no gradient on this trace ({str(error).splitlines()[0] if str(error) else repr(error)}). "
+            f"The model cannot be evaluated on this trace ({first_line(error)}). "
             "Pass the model and data that were sampled, or leave out model= to use the draws alone."
         ) from error
-
-    blocks, start = [], 0
-    sampler_scale = np.hstack(positions)
-    for rv, position in zip(continuous, positions, strict=True):
-        slopes = table[:, 1 + start : 1 + start + position.shape[1]]
-        variables[rv.name] = link(variables[rv.name], position, slopes, start)
-        blocks.append(Block(rv.name, position, slopes))
-        start += position.shape[1]
-    # `link` reverses a coordinate whose transform decreases; the model's functions expect the original.
-    signs = np.where((np.hstack(positions) * sampler_scale).sum(axis=0, where=np.isfinite(sampler_scale)) < 0, -1, 1)
 
     @cache
     def compiled(name: str | None) -> Callable[..., Array]:
         outputs = [model.logp()] if name is None else model.replace_rvs_by_values([model[name]])
         return _compile(inputs, shapes, outputs, data)
 
-    def constrain(name: str | None, at: Array, rows: Array) -> Array:
-        return compiled(name)(np.hstack([at * signs, held[rows]]))
-
-    for node in continuous + model.deterministics:
-        if node.name in variables:
-            variables[node.name] = replace(variables[node.name], derivable=True)
-    return Draws(
+    draws = model_draws(
+        trace,
         variables,
-        trace.chain_lengths,
-        tuple(blocks),
-        trace.problems(),
-        # With discrete variables, the stored density is from before their update.
-        gradient_fault="" if discrete else mismatch_note(trace, table[:, 0]),
-        constrain=constrain,
-        log_density=lambda at, rows: constrain(None, at, rows)[:, 0],
+        {rv.name: position for rv, position in zip(continuous, positions, strict=True)},
+        table,
+        lambda name, at, rows: compiled(name)(np.hstack([at, held[rows]])),
+        [node.name for node in continuous + model.deterministics],
     )
+    angles = [rv.name for rv in continuous if getattr(model.rvs_to_transforms[rv], "name", "") == "circular"]
+    # With discrete variables, the stored log density is from before their update.
+    return with_angles(replace(draws, gradient_fault="") if discrete else draws, angles)
 
 
 def _check_variables(model: Any, variables: dict[str, Variable]) -> None:
@@ -155,15 +140,8 @@ def _unconstrained(
             shapes[rv], start = tuple(table[0, start : start + u.ndim].astype(int).tolist()), start + u.ndim
         for rv in transformed:
             size = int(np.prod(shapes[rv]))
-            positions[rv], start = _finite(table[:, start : start + size], variables[rv.name].values), start + size
+            positions[rv], start = without_infinities(table[:, start : start + size]), start + size
     return list(positions.values()), list(shapes.values())
-
-
-def _finite(u: Array, values: Array) -> Array:
-    """Replace the infinite image of a draw that was rounded onto its bound by the farthest finite one."""
-    rounded = np.isinf(u) & np.isfinite(values).all(axis=1, keepdims=True)
-    finite = np.where(np.isfinite(u), u, np.nan)
-    return np.where(rounded, np.clip(u, np.fmin.reduce(finite, axis=0), np.fmax.reduce(finite, axis=0)), u)
 
 
 def _compile(

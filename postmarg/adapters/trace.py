@@ -1,7 +1,7 @@
 """The groups of a trace, whatever container they came in."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,13 @@ SAMPLE_DIMS = ("chain", "draw")
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """Datasets by group name. The group "gradients" holds gradients on the scale of the posterior's values."""
+    """Datasets by group name. The group "gradients" holds gradients on the scale of the posterior's values.
 
-    groups: Mapping[str, xr.Dataset] = field(default_factory=dict)
+    Chains of unequal `lengths` are stored end to end as one.
+    """
+
+    groups: Mapping[str, xr.Dataset]
+    lengths: tuple[int, ...] = ()
 
     @property
     def posterior(self) -> xr.Dataset:
@@ -38,13 +42,14 @@ class Trace:
     @property
     def chain_lengths(self) -> tuple[int, ...]:
         """The number of draws in each chain."""
-        return (self.posterior.sizes["draw"],) * self.posterior.sizes["chain"]
+        return self.lengths or (self.posterior.sizes["draw"],) * self.posterior.sizes["chain"]
 
     def variables(self) -> dict[str, Variable]:
         """Return each sampled variable, with no bounds and no coordinates yet."""
         found = {}
         for name, array in self.posterior.data_vars.items():
-            if set(SAMPLE_DIMS) <= set(array.dims):
+            # Names such as sigma_log__ are a sampler's own copies.
+            if set(SAMPLE_DIMS) <= set(array.dims) and not str(name).endswith("__"):
                 coords = {str(dim): array[dim].to_numpy() for dim in array.dims if dim not in SAMPLE_DIMS}
                 found[str(name)] = free_variable(str(name), coords, table(array))
         return found
@@ -64,6 +69,10 @@ class Trace:
         """Return some chains or draws, chosen by their labels."""
         if not thinning:
             return self
+        if self.lengths:
+            raise InputError(
+                "coords cannot select chains or draws when the chains differ in length. Select rows beforehand."
+            )
         wanted = {dim: [pick] if np.isscalar(pick) else pick for dim, pick in thinning.items()}
         try:
             groups = {
@@ -74,7 +83,7 @@ class Trace:
         return replace(self, groups=groups)
 
 
-SAMPLED_GROUPS = ("posterior", "sample_stats", "gradients", "unconstrained_posterior")
+SAMPLED_GROUPS = ("posterior", "sample_stats", "gradients", "unconstrained_posterior", "stan_position", "stan_gradient")
 OTHER_GROUPS = ("prior", "observed_data", "constant_data")
 
 
@@ -110,7 +119,7 @@ def as_trace(source: Any, gradients: Any = None) -> Trace:
         groups.update({name: groups[name].expand_dims("chain") for name in SAMPLED_GROUPS if name in groups})
     if gradients is not None and not callable(gradients):
         groups["gradients"] = _gradient_dataset(gradients, groups["posterior"], posterior.dims)
-    return Trace(groups)
+    return Trace(groups, source.lengths if isinstance(source, Trace) else ())
 
 
 def _groups(source: Any) -> dict[str, xr.Dataset]:
@@ -126,7 +135,7 @@ def _groups(source: Any) -> dict[str, xr.Dataset]:
     if isinstance(source, Mapping):
         return {"posterior": dataset_from_arrays(source)}
     raise InputError(
-        f"Cannot read draws from a {type(source).__name__}. Pass an InferenceData, a DataTree, "
+        f"Cannot read draws from a {type(source).__name__}. Pass an InferenceData, a DataTree, a path, a DataFrame, "
         'or a dict such as {"beta": array shaped (chain, draw, ...)}.'
     )
 

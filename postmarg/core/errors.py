@@ -40,6 +40,12 @@ def listing(names: Iterable[object], most: int = 8) -> str:
 def unknown_name(name: object, known: Iterable[object], kind: str, most: int = 12) -> UnknownNameError:
     """Build the error for a name that is not among `known`, with the nearest match."""
     choices = [str(choice) for choice in known]
-    close = difflib.get_close_matches(str(name), choices, n=1)
+    folded = {choice.casefold(): choice for choice in choices}
+    close = [folded[match] for match in difflib.get_close_matches(str(name).casefold(), folded, n=1)]
     hint = f" Did you mean {close[0]!r}?" if close else ""
     return UnknownNameError(f"There is no {kind} {name!r}.{hint} Choose from: {listing(choices, most)}.")
+
+
+def first_line(error: BaseException) -> str:
+    """Return the gist of another library's error."""
+    return (str(error).strip().splitlines() or [type(error).__name__])[0][:200]

@@ -76,7 +76,7 @@ def line_grid(marginal: Marginal) -> Array:
 def draw_kde(ax: Axes, marginal: Marginal, x: Array) -> None:
     """Draw ArviZ's KDE of the marginal's draws."""
     kde = marginal.kde()
-    x = x[~kde.density.unseen(x)]
+    x = x[~kde.density.unseen(x)] if marginal.wraps_at is None else x
     ax.plot(x, kde.pdf(x).value, color=ORANGE, linewidth=1.2, linestyle="--", label="ArviZ KDE")
 
 

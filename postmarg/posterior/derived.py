@@ -6,7 +6,8 @@ Replace one coordinate u_j, the pivot, by x. In the new coordinates the gradient
 
 where subscripts of φ are derivatives, and x is then a coordinate like any other. The
 derivatives are central differences. Coordinates that no quantity has in common are stepped
-together, so θ = μ + τη costs the same for any number of groups.
+together, so θ = μ + τη costs the same for any number of groups. Where no single coordinate
+will do, as for a sum of positive terms, all move together: the first formula holds along any direction.
 """
 
 from collections.abc import Callable, Iterator
@@ -16,7 +17,7 @@ import numpy as np
 
 from postmarg.core.support import Support
 from postmarg.core.types import Array
-from postmarg.posterior.draws import Draws, Variable, read_columns
+from postmarg.posterior.draws import Draws, Function, Variable, read_columns
 from postmarg.posterior.quantity import Pivot, Quantity
 
 MOST_INPUTS = 32
@@ -28,30 +29,31 @@ NO_PIVOT = (
     "Estimated from draws alone: it does not change steadily with any one parameter, "
     "so the gradients cannot be carried over to it."
 )
-TOO_MANY_INPUTS = f"Estimated from draws alone: it depends on more than {MOST_INPUTS} parameters."
+TOO_MANY_INPUTS = "Estimated from draws alone: it depends on too many parameters to differentiate."
 NOT_REPRODUCED = "Estimated from draws alone: the model does not reproduce its stored values."
-
-Function = Callable[[Array, Array], Array]
 
 
 def derived_quantities(draws: Draws, variable: Variable, elements: Array) -> Iterator[Quantity]:
     """Yield each element as a quantity, with a pivot where one exists."""
-    position, gradient = draws.read(np.arange(draws.dimension))
+    coordinates = draws.inputs_of(variable)
+    position, gradient = draws.read(coordinates)
+    # A function that names its inputs is plain NumPy, and cheap enough to step through many.
+    most = MOST_INPUTS if variable.inputs is None else 8 * MOST_INPUTS
     position, rows = np.ascontiguousarray(position.T), draws.source_rows
     low, high = np.quantile(position, [0.16, 0.84], axis=0)
     spread = np.where(high > low, (high - low) / 2, 1.0)
 
     def evaluate(at: Array, rows: Array) -> Array:
-        assert draws.constrain is not None
+        assert variable.function is not None
         with np.errstate(all="ignore"):
-            return draws.constrain(variable.name, at, rows)[:, elements]
+            return variable.function(at, rows)[:, elements]
 
     values = read_columns(variable.values, elements)
     found = _probed_supports(evaluate, position, rows, spread, values)
     given = [variable.support(element) for element in elements]
     supports = [Support(max(a.lower, b.lower), min(a.upper, b.upper)) for a, b in zip(found, given, strict=True)]
-    inputs = _inputs(evaluate, position, rows, spread)
-    colour = _colours([own for own in inputs if len(own) <= MOST_INPUTS], draws.dimension)
+    inputs = _inputs(evaluate, position, rows, spread, most)
+    colour = _colours([own for own in inputs if len(own) <= most], len(coordinates))
     width = max(MEMORY // (draws.count * 4 * (colour.max() + 2)), 1)
 
     for start in range(0, len(elements), width):
@@ -63,13 +65,13 @@ def derived_quantities(draws: Draws, variable: Variable, elements: Array) -> Ite
 
         differences = _Differences(unconstrained, STEP * spread, colour, {})
         for index, (y, support, own) in enumerate(zip(values[part], supports[part], inputs[part], strict=True)):
-            if len(own) > MOST_INPUTS:
+            if len(own) > most:
                 yield Quantity(y, support, note=TOO_MANY_INPUTS)
             elif not _reproduces(support.constrain(differences.at()[index]), y):
                 yield Quantity(y, given[start + index], note=NOT_REPRODUCED)
             else:
                 with np.errstate(all="ignore"):
-                    pivot = _pivot(differences, index, own, gradient)
+                    pivot = _pivot(differences, index, own, gradient, coordinates)
                 yield Quantity(y, support, pivot, "" if pivot else NO_PIVOT)
 
 
@@ -101,39 +103,48 @@ class _Differences:
         return mixed / (2 * self.step[j] * self.step[k])
 
 
-def _pivot(differences: _Differences, index: int, inputs: Array, gradient: Array) -> Pivot | None:
+def _pivot(differences: _Differences, index: int, inputs: Array, gradient: Array, coordinates: Array) -> Pivot | None:
     """Choose the input whose score samples have the least variance, and change coordinates."""
+    if not len(inputs):
+        return None
     slopes = {int(j): differences.slope(index, j) for j in inputs}
+    # A step along every colour at once exposes an input that the search missed, and a kink.
+    everything = [int(np.argmax(differences.colour == c)) for c in np.unique(differences.colour)]
+    joint = (differences.at(1, *everything)[index] - differences.at(-1, *everything)[index]) / 2
+    parts = np.stack([slope * differences.step[k] for k, slope in slopes.items()])
+    if not (np.abs(joint - parts.sum(axis=0)) <= 0.01 * np.abs(parts).sum(axis=0)).all():
+        return None
+
+    u = differences.at()[index]
     scores = {
         j: gradient[j] / slope - differences.second(index, j, j) / slope**2
         for j, slope in slopes.items()
-        if (slope / np.median(slope)).min() > 1 / FLATNESS
+        if _is_steady(slope)
     }
+    if not scores:
+        score = differences.step[inputs] @ gradient[inputs] / joint - differences.bend(index, *everything) / joint**2
+        return Pivot(tuple(coordinates[inputs].tolist()), u, score) if _is_steady(joint) else None
     # Within a factor of two, the first input wins: the mixed differences can then be shared.
-    least = min((score.var() for score in scores.values()), default=np.nan)
-    j = next((j for j, score in scores.items() if score.var() <= 2 * least), None)
-    if j is None:
-        return None
+    least = min(score.var() for score in scores.values())
+    j = next((j for j, score in scores.items() if score.var() <= 2 * least), min(scores))
     changed = {
-        k: gradient[k] - slope * scores[j] - differences.second(index, j, k) / slopes[j]
+        int(coordinates[k]): gradient[k] - slope * scores[j] - differences.second(index, j, k) / slopes[j]
         for k, slope in slopes.items()
         if k != j
     }
-    # A step along every colour at once exposes an input that the search missed, and a kink.
-    everything = [int(np.argmax(differences.colour == c)) for c in np.unique(differences.colour)]
-    actual = (differences.at(1, *everything)[index] - differences.at(-1, *everything)[index]) / 2
-    parts = np.stack([slope * differences.step[k] for k, slope in slopes.items()])
-    smooth = np.abs(actual - parts.sum(axis=0)) <= 0.01 * np.abs(parts).sum(axis=0)
-    if not (smooth.all() and all(np.isfinite(g).all() for g in changed.values())):
-        return None
-    return Pivot(j, differences.at()[index], scores[j], changed)
+    finite = all(np.isfinite(g).all() for g in (scores[j], *changed.values()))
+    return Pivot((int(coordinates[j]),), u, scores[j], changed) if finite else None
+
+
+def _is_steady(slope: Array) -> bool:
+    return bool((slope / np.median(slope)).min() > 1 / FLATNESS)
 
 
 def _reproduces(computed: Array, stored: Array) -> bool:
     return bool(np.median(np.abs(computed - stored)) <= 1e-3 * stored.std() + 1e-6 * np.abs(stored).max())
 
 
-def _inputs(evaluate: Function, position: Array, rows: Array, spread: Array) -> list[Array]:
+def _inputs(evaluate: Function, position: Array, rows: Array, spread: Array, most: int) -> list[Array]:
     """Find the coordinates that each output depends on, by stepping them one at a time at a few draws."""
     picks = np.linspace(0, len(rows) - 1, 4).astype(np.intp)
     base = evaluate(position[picks], rows[picks])
@@ -143,7 +154,7 @@ def _inputs(evaluate: Function, position: Array, rows: Array, spread: Array) -> 
         moved[:, j] += spread[j] / 2
         change = np.abs(evaluate(moved, rows[picks]) - base)
         for output in np.flatnonzero(~(change <= 1e-13 * np.abs(base)).all(axis=0)):
-            if len(inputs[output]) <= MOST_INPUTS:
+            if len(inputs[output]) <= most:
                 inputs[output].append(j)
     return [np.array(own, dtype=np.intp) for own in inputs]
 
@@ -179,5 +190,6 @@ def _probed_supports(evaluate: Function, position: Array, rows: Array, spread: A
         with np.errstate(invalid="ignore"):
             stopped = (np.abs(first - second) < 1e-9 * values.std(axis=1)) & (first - least < 1e-9)
         edge = np.where(stopped, np.where(np.abs(least) < 1e-12, 0, least), np.where(least >= 0, 0, -np.inf))
-        bounds.append(sign * edge + 0.0)
+        # A correlation, or a probability, creeps towards ±1 without stopping.
+        bounds.append(sign * np.where(np.isinf(edge) & (least >= -1) & (least < -0.98), -1, edge) + 0.0)
     return [Support(float(lower), float(upper)) for lower, upper in zip(*bounds, strict=True)]

@@ -14,6 +14,7 @@ from postmarg.core.types import Array
 # A table has a row per draw, chain after chain. Only `table[:, columns]` and `table[rows]` are
 # asked of it, so it can be a view of the user's array.
 Table = Any
+Function = Callable[[Array, Array], Array]
 
 
 def read_columns(table: Table, columns: Array) -> Array:
@@ -35,8 +36,13 @@ class Variable:
     bounds : ndarray, shape (size, 2)
     coordinates : ndarray of int, shape (size,)
         The unconstrained coordinate that each element is the `Support` map of, or −1.
-    derivable : bool
-        Whether `Draws.constrain` can compute it.
+    function : callable, optional
+        `function(positions, rows)` computes the table at other unconstrained positions. `rows`
+        picks the draws whose discrete variables are held fixed.
+    inputs : ndarray of int, optional
+        The coordinates that `function` takes, if not all.
+    wraps_at : float, optional
+        For an angle, where its stored range starts. `values` are then unwrapped around their mean.
     """
 
     name: str
@@ -44,7 +50,9 @@ class Variable:
     values: Table
     bounds: Array
     coordinates: Array
-    derivable: bool = False
+    function: Function | None = None
+    inputs: Array | None = None
+    wraps_at: float | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -103,10 +111,6 @@ class Draws:
         Why the gradients must not be trusted, if the adapter knows.
     advice : str
         Why gradients are missing, and how to get them from this source.
-    constrain : callable, optional
-        `constrain(name, positions, rows)` gives a variable, shaped (len(rows), size), at
-        unconstrained positions. `rows` picks the draws whose discrete
-        variables are held fixed.
     log_density : callable, optional
         `log_density(positions, rows)`, Jacobians included.
     rows : ndarray of int, optional
@@ -120,8 +124,7 @@ class Draws:
     gradient_fault: str = ""
     advice: str = ""
     importance: Array | None = None
-    constrain: Callable[[str, Array, Array], Array] | None = field(default=None, repr=False)
-    log_density: Callable[[Array, Array], Array] | None = field(default=None, repr=False)
+    log_density: Function | None = field(default=None, repr=False)
     rows: Array | None = None
 
     @property
@@ -148,6 +151,10 @@ class Draws:
     def source_rows(self) -> Array:
         """The `rows` argument that stands for all draws."""
         return np.arange(self.count) if self.rows is None else self.rows
+
+    def inputs_of(self, variable: Variable) -> Array:
+        """Return the coordinates that a variable's function takes."""
+        return np.arange(self.dimension) if variable.inputs is None else variable.inputs
 
     def read(self, coordinates: Array) -> tuple[Array, Array]:
         """Return positions and gradients, a row per coordinate asked for."""

@@ -34,6 +34,8 @@ class Marginal:
     notes : tuple of str
     draws, weights : ndarray
         The draws on the user's scale, chain after chain, and their weights.
+    wraps_at : float or None
+        For an angle, where its range of 2π starts. `draws` and `support` are unwrapped around the mean.
     """
 
     label: str
@@ -43,6 +45,7 @@ class Marginal:
     density: Curve | Published = field(repr=False)
     draws: Array = field(repr=False)
     weights: Array = field(repr=False)
+    wraps_at: float | None = field(default=None, repr=False)
 
     @property
     def support(self) -> Support:
@@ -60,7 +63,7 @@ class Marginal:
         On a bound it is the limit from inside, and outside the bounds it is zero.
         """
         points = check_points(x)
-        y = points.ravel()
+        y = self._unwrapped(points.ravel())
         # Bounds read off a trace are only good to rounding.
         slack = 1e-13 * np.abs(y)
         inside = np.isfinite(y) & (y >= self.support.lower - slack) & (y <= self.support.upper + slack)
@@ -79,6 +82,11 @@ class Marginal:
             return Estimate(result.value, result.stderr, self.method, False, (*result.notes, AT_MINUS_SHIFT))
         return result
 
+    def table(self, points: int = 256) -> Array:
+        """Return the grid, the density and its standard error as three rows."""
+        grid = self.grid(points)
+        return np.vstack([grid, *self.density.pdf(self._unwrapped(grid))])
+
     def kde(self) -> "Marginal":
         """Return ArviZ's KDE of the same draws."""
         density = kde.kde_curve(self.draws, self.weights, self.support)
@@ -86,6 +94,8 @@ class Marginal:
 
     def grid(self, points: int = 256) -> Array:
         """Return points that show the bulk of the density, and any bound that it reaches."""
+        if self.wraps_at is not None:
+            return np.linspace(self.wraps_at, self.wraps_at + 2 * np.pi, points)
         outer, low, high, far = weighted_quantiles(self.draws, self.weights, [0.0005, 0.05, 0.95, 0.9995])
         # Heavy tails are cut off, so that a few outliers do not flatten the picture.
         start, stop = max(outer, low - (high - low)), min(far, high + (high - low))
@@ -100,6 +110,12 @@ class Marginal:
         length = np.interp(at, pieces, np.cumsum(np.diff(pieces, prepend=pieces[0]) * (np.arange(len(pieces)) % 2)))
         measure = 2 * length / length[-1] + np.interp(at, quantiles, levels)
         return np.interp(np.linspace(measure[0], measure[-1], points), measure, at)
+
+    def _unwrapped(self, y: Array) -> Array:
+        if self.wraps_at is None:
+            return y
+        with np.errstate(invalid="ignore"):
+            return self.support.lower + (y - self.support.lower) % (2 * np.pi)
 
     def _estimate(self, value: Array, stderr: Array, note: str = "") -> Estimate:
         notes = (*self.notes, note) if note else self.notes

@@ -1,7 +1,7 @@
 """Estimate many marginals, a chunk at a time."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -38,7 +38,7 @@ def chunks(draws: Draws, selections: Sequence[Selection]) -> Iterator[Chunk]:
     """Cut the selections into units of work."""
     for selection in selections:
         variable = draws.variables[selection.name]
-        derived = variable.derivable and (variable.coordinates < 0).any()
+        derived = variable.function and (variable.coordinates < 0).any()
         width = max((DERIVED_CHUNK if derived else CHUNK) // draws.count, 1)
         for start in range(0, len(selection.labels), width):
             part = slice(start, start + width)
@@ -65,7 +65,7 @@ def estimate_chunk(
         for label, quantity in group:
             around = next(surroundings) if quantity.pivot and controlled else None
             fault = _fault(draws, survey, quantity.pivot) if settings.method != "kde" else ""
-            yield label, estimate(label, quantity, around, fault, settings)
+            yield label, replace(estimate(label, quantity, around, fault, settings), wraps_at=variable.wraps_at)
 
 
 def _quantities(draws: Draws, variable: Variable, elements: Array, values: Array, pivots: bool) -> Iterator[Quantity]:
@@ -74,8 +74,8 @@ def _quantities(draws: Draws, variable: Variable, elements: Array, values: Array
     derived = derived_quantities(draws, variable, elements[coordinates < 0])
     for element, coordinate, row in zip(elements, coordinates, values, strict=True):
         if coordinate >= 0:
-            yield Quantity(row, variable.support(element), Pivot(int(coordinate), *next(direct)))
-        elif variable.derivable and pivots:
+            yield Quantity(row, variable.support(element), Pivot((int(coordinate),), *next(direct)))
+        elif variable.function and pivots:
             yield next(derived)
         else:
             yield Quantity(row, variable.support(element), note=NO_GRADIENT)
@@ -87,5 +87,5 @@ def _fault(draws: Draws, survey: Survey | None, pivot: Pivot | None) -> str:
         return draws.gradient_fault
     if survey.out_of_step:
         return OUT_OF_STEP
-    z = survey.z[pivot.coordinate]
+    z = survey.z[list(pivot.replaced)].max()
     return checks.identity_note(z) if z > checks.Z_LIMIT else ""

@@ -13,13 +13,15 @@ class Pivot:
 
     Attributes
     ----------
+    replaced : tuple of int
+        The coordinates that move to change it, usually one. They give no controls.
     u, score : ndarray
         The quantity on its unconstrained scale, and score samples for that.
     changed : mapping
         The gradients of other coordinates that change when the quantity is held fixed.
     """
 
-    coordinate: int
+    replaced: tuple[int, ...]
     u: Array
     score: Array
     changed: Mapping[int, Array] = field(default_factory=dict)

@@ -1,5 +1,6 @@
 """The marginals of one call."""
 
+import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -66,7 +67,9 @@ class Marginals(Mapping[str, Marginal]):
         import xarray as xr
 
         data: dict[str, Any] = {}
-        coords: dict[str, Any] = {"field": list(FIELDS)}
+        taken = {name for selection in self.selections for name in (selection.name, *selection.coords)}
+        field, point = (name + "_" * (name in taken) for name in ("field", "point"))
+        coords: dict[str, Any] = {field: list(FIELDS)}
         for selection in self.selections:
             members = [self.marginals.get(label) for label in selection.labels]
             if not any(members):
@@ -75,9 +78,8 @@ class Marginals(Mapping[str, Marginal]):
             table = np.full((len(FIELDS), len(members), points), np.nan)
             for index, marginal in enumerate(members):
                 if marginal:
-                    grid = marginal.grid(points)
-                    table[:, index] = grid, *marginal.density.pdf(grid)
-            data[selection.name] = (("field", *dims, "point"), table.reshape(len(FIELDS), *shape, points))
+                    table[:, index] = marginal.table(points)
+            data[selection.name] = ((field, *dims, point), table.reshape(len(FIELDS), *shape, points))
             coords.update(selection.coords)
             facts: dict[str, list[Any]] = {
                 "method": [m.method if m else "none" for m in members],
@@ -90,6 +92,19 @@ class Marginals(Mapping[str, Marginal]):
             for fact, column in facts.items():
                 coords[f"{selection.name}_{fact}"] = (dims, np.reshape(column, shape))
         return xr.Dataset(data, coords)
+
+    def report(self) -> str:
+        """Return the summary as text, with every note below it."""
+        lines = [
+            f"{label}  {m.method}  {m.reliable}  {m.pdf(np.median(m.draws)):.6f} {m.notes}" for label, m in self.items()
+        ]
+        return "\n".join(lines)
+
+    def save(self, path: "str | os.PathLike[str]") -> None:
+        """Write a .nc file, which `postmarg.load` reopens whole, or the curves as .csv or .json."""
+        from postmarg.storage import save
+
+        save(self, path)
 
     def plot(self, *args: Any, **kwargs: Any) -> Any:
         """Draw a panel per marginal, with its band. See `postmarg.plots.marginals.plot_marginals`."""

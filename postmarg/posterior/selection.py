@@ -36,10 +36,7 @@ def select(
     for dim in coords:
         if dim not in dims:
             raise unknown_name(dim, sorted(dims), "dimension")
-    chosen = [_elements(variables[name], coords) for name in _names(list(variables), var_names, filter_vars)]
-    if not any(selection.labels for selection in chosen):
-        raise InputError(f"var_names={var_names!r} and coords select nothing. Widen the selection.")
-    return chosen
+    return [_elements(variables[name], coords) for name in _names(list(variables), var_names, filter_vars)]
 
 
 def _names(known: list[str], var_names: str | Sequence[str] | None, filter_vars: str | None) -> list[str]:

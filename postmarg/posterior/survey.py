@@ -60,7 +60,7 @@ class Survey:
         closeness += (probes[1] @ self.sketch[0].T) ** 2
         closeness += (probes[0] @ self.sketch[1].T) ** 2
         nearest = [self._nearest(pivot, row) for pivot, row in zip(pivots, closeness, strict=True)]
-        touched = [[pivot.coordinate, *pivot.changed] for pivot in pivots]
+        touched = [[*pivot.replaced, *pivot.changed] for pivot in pivots]
         needed = np.unique(np.concatenate(nearest + touched)).astype(np.intp)
         position, gradient = self.draws.read(needed)
         position -= self.mean[needed, None]
@@ -84,7 +84,7 @@ class Survey:
 
     def _nearest(self, pivot: Pivot, closeness: Array) -> Array:
         closeness[list(pivot.changed)] += 1  # what a quantity is computed from always matters
-        closeness[~self.usable] = closeness[pivot.coordinate] = -1
+        closeness[~self.usable] = closeness[list(pivot.replaced)] = -1
         count = len(closeness) if len(closeness) <= SMALL else NEIGHBOURS
         best = np.argpartition(-closeness, count - 1)[:count]
         best = best[np.argsort(-closeness[best])]
@@ -93,7 +93,7 @@ class Survey:
     def _pooled(self, pivot: Pivot, position: Array, gradient: Array, probe: Array) -> list[Array]:
         """Return the most relevant pooled controls, with the terms of the quantity's own coordinates put right."""
         pools = dict(self.pools)
-        for a, g, coordinate in zip(position, gradient, [pivot.coordinate, *pivot.changed], strict=True):
+        for a, g, coordinate in zip(position, gradient, [*pivot.replaced, *pivot.changed], strict=True):
             block = int(np.searchsorted(self.draws.offsets, coordinate, side="right")) - 1
             if block in pools and self.usable[coordinate]:
                 sd, offset = self.sd[[coordinate]], self.offset[[coordinate]]
@@ -119,7 +119,7 @@ class Survey:
             for field, fold in zip(fields[:, index], folds, strict=True):
                 for coordinate, changed in pivot.changed.items():
                     out[index, fold] += field[coordinate] * self.sd[coordinate] * changed[fold]
-                field[[pivot.coordinate, *pivot.changed]] = 0
+                field[[*pivot.replaced, *pivot.changed]] = 0
         out += np.concatenate([f @ gradient[:, fold] for f, fold in zip(fields, folds, strict=True)], axis=1)
         return out[:, None]
 

@@ -52,7 +52,7 @@ def _tables(draws: Draws, selections: Sequence[Selection]) -> Iterator[tuple[str
         variable = draws.variables[selection.name]
         yield variable.name, "value", variable.values, selection.elements
         own = variable.coordinates[selection.elements]
-        needed.append(np.arange(draws.dimension) if variable.derivable and (own < 0).any() else own)
+        needed.append(draws.inputs_of(variable) if variable.function and (own < 0).any() else own)
     coordinates = np.unique(np.concatenate(needed))
     for block, start, stop in zip(draws.blocks, draws.offsets, draws.offsets[1:], strict=False):
         mine = coordinates[slice(*np.searchsorted(coordinates, [start, stop]))]

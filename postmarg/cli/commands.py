@@ -1,0 +1,91 @@
+"""The commands. They read options, call the library and print."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from postmarg.cli.options import check_output, reading, trace_options
+
+UNRELIABLE = 3
+METHODS = ("auto", "stein", "smooth", "sensitivity", "kde")
+
+
+@click.command()
+@trace_options
+@click.option(
+    "-v",
+    "--var",
+    "var_names",
+    multiple=True,
+    metavar="NAME",
+    help='A variable, an element or a contrast such as "b[0] - b[1]"; ~NAME excludes.',
+)
+@click.option("--filter-vars", type=click.Choice(["like", "regex"]), help="Match --var as a substring or a pattern.")
+@click.option("--coord", multiple=True, metavar="DIM=LABEL", help="Keep this label along a dimension.")
+@click.option("--method", type=click.Choice(METHODS), default="auto", show_default=True, help="The estimator.")
+@click.option("-p", "--plot", type=Path, help="Draw the densities beside ArviZ's KDE: .png, .pdf or .svg.")
+@click.option("-o", "--output", type=Path, help="Write the result: .nc (reopens whole), .csv or .json.")
+def density(
+    traces: tuple[Path, ...],
+    var_names: tuple[str, ...],
+    filter_vars: str | None,
+    coord: tuple[str, ...],
+    method: str,
+    plot: Path | None,
+    output: Path | None,
+    strict: bool,
+    **options: Any,
+) -> None:
+    """Estimate the marginal densities of a trace, and print their summary.
+
+    TRACE is a .nc or .zarr file from ArviZ, CSV files of draws, or CmdStan's output files
+    together with their diagnostic files. Options marked NAME can be repeated.
+
+    \b
+    Examples:
+      postmarg density trace.nc --model model.py:model --plot marginals.png
+      postmarg density output_*.csv diagnostic_*.csv --var sigma -o result.nc
+      postmarg density draws.csv --bounds tau=0: --var "beta[a] - beta[b]"
+    """
+    from postmarg.api import marginals
+    from postmarg.storage import check_suffix
+
+    for path in (plot, output):
+        check_output(path, traces)
+    if output:
+        check_suffix(output)
+    coords: dict[str, list[Any]] = {}
+    for dim, _, label in (text.partition("=") for text in coord):
+        coords.setdefault(dim, []).append(int(label) if dim in ("chain", "draw") and label.isdigit() else label)
+
+    selection: dict[str, Any] = {"var_names": var_names or None, "filter_vars": filter_vars, "coords": coords}
+    result = marginals(traces, method=method, **selection, **reading(**options))
+    click.echo(result.report())
+    if output:
+        result.save(output)
+    if plot:
+        from postmarg.plots.panels import save_figure
+
+        save_figure(result.plot(compare=None if method == "kde" else "kde")[0].figure, plot)
+    if strict and not all(marginal.reliable for marginal in result.values()):
+        raise click.exceptions.Exit(UNRELIABLE)
+
+
+@click.command()
+@click.option("-o", "--output", type=Path, default="postmarg-demo.png", show_default=True, help="The figure to write.")
+@click.option("--seed", type=click.IntRange(min=0), default=1, show_default=True, help="Seed of the sampler.")
+def demo(output: Path, seed: int) -> None:
+    """Compare a KDE, the published estimator and the default on the Pima posterior."""
+    from postmarg.demo.figure import comparison_figure
+    from postmarg.demo.run import compare, paper_run, report
+    from postmarg.plots.panels import save_figure
+
+    check_output(output, [])
+    trace = paper_run(seed)
+    accepted = trace["sample_stats"]["accepted"].to_numpy()
+    click.echo(f"Pima logistic regression: {accepted.size:,} random-walk steps, {accepted.mean():.0%} accepted.")
+    comparisons = compare(trace)
+    click.echo(f"Integrated squared error against the exact marginal:\n\n{report(comparisons)}\n")
+    save_figure(comparison_figure(next(row for row in comparisons if row.label == "beta[bmi]")), output)
+    click.echo(f"Wrote {output}")

@@ -1,0 +1,98 @@
+"""The options that say how to read a trace."""
+
+import runpy
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+
+from postmarg.core.errors import InputError, first_line, unknown_name
+
+
+def trace_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add the trace, and the options that `reading` takes."""
+    options = [
+        click.argument("traces", metavar="TRACE...", nargs=-1, required=True, type=Path),
+        click.option(
+            "-m",
+            "--model",
+            metavar="FILE.py:NAME",
+            help="A PyMC or Bambi model, or a function that returns one. The file is run.",
+        ),
+        click.option(
+            "--gradient", metavar="FILE.py:NAME", help="A function from one draw to its gradient. The file is run."
+        ),
+        click.option(
+            "-b", "--bounds", multiple=True, metavar="NAME=LOW:HIGH", help="Bounds; leave a side empty, as in tau=0:"
+        ),
+        click.option("--circular", multiple=True, metavar="NAME", help="A variable that is an angle in radians."),
+        click.option("--weights", metavar="NAME", help="The variable or column that holds importance weights."),
+        click.option("--omit-nan", is_flag=True, help="Drop draws that hold a NaN or an infinite value."),
+        click.option("--strict", is_flag=True, help="Exit with code 3 if a result is unreliable."),
+    ]
+    for option in reversed(options):
+        command = option(command)
+    return command
+
+
+def reading(
+    model: str | None,
+    gradient: str | None,
+    bounds: Sequence[str],
+    circular: Sequence[str],
+    weights: str | None,
+    omit_nan: bool,
+) -> dict[str, Any]:
+    """Return the keywords of `postmarg.marginals` for these options."""
+    limits = dict(map(_bounds, bounds))
+    loaded = model and _named_object(model, "--model")
+    # A PyMC model is callable too, and a Bambi model builds only on request.
+    loaded = loaded() if callable(loaded) and not hasattr(loaded, "free_RVs") else loaded
+    if getattr(loaded, "built", True) is False:
+        loaded.build()  # type: ignore[union-attr]
+    return {
+        "model": loaded,
+        "gradients": gradient and _named_object(gradient, "--gradient"),
+        "bounds": limits,
+        "circular": circular,
+        "weights": weights,
+        "nan_policy": "omit" if omit_nan else "raise",
+    }
+
+
+def _bounds(text: str) -> tuple[str, tuple[float | None, float | None]]:
+    name, _, sides = text.rpartition("=")
+    try:
+        lower, upper = (
+            float(side) if side.strip() else None for side in sides.replace(",", ":", ":" not in sides).split(":")
+        )
+    except ValueError as error:
+        raise click.BadParameter(f"{text!r} is not like tau=0: or p=0:1", param_hint="--bounds") from error
+    return name, (lower, upper)
+
+
+def _named_object(reference: str, option: str) -> Any:
+    """Run the file that the user named, as a module, so that its `__main__` block does not run."""
+    file, _, name = reference.rpartition(":")
+    if not file or not name.isidentifier():
+        raise click.BadParameter(f"{reference!r} is not like model.py:name", param_hint=option)
+    if not Path(file).is_file() or Path(file).suffix != ".py":
+        raise InputError(f"{file} is not a .py file that exists. Check the path given to {option}.")
+    sys.path.append(str(Path(file).resolve().parent))  # last, so that a neighbour cannot shadow a library
+    try:
+        names = runpy.run_path(file, run_name=Path(file).stem)
+    except Exception as error:
+        raise InputError(f"Running {file} failed with {type(error).__name__}: {first_line(error)}") from error
+    if name not in names:
+        raise unknown_name(name, [known for known in names if not known.startswith("_")], f"object in {file} named")
+    return names[name]
+
+
+def check_output(path: Path | None, inputs: Sequence[Path]) -> None:
+    """Refuse, before any work is done, a path that cannot be written or that is one of the inputs."""
+    if path is not None and not path.resolve().parent.is_dir():
+        raise InputError(f"Cannot write {path}: its folder does not exist.")
+    if path is not None and path.exists() and any(given.exists() and path.samefile(given) for given in inputs):
+        raise InputError(f"{path} is also an input, and would be overwritten. Choose another name.")

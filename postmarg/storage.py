@@ -1,0 +1,191 @@
+"""Results on disk. The formats are described in docs/command-line.md."""
+
+import csv
+import json
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from postmarg import __version__
+from postmarg.adapters.files import open_tree, unreadable
+from postmarg.core.errors import InputError
+from postmarg.core.files import replacing
+from postmarg.core.support import Support
+from postmarg.core.types import Array
+from postmarg.posterior.curve import Curve
+from postmarg.posterior.marginal import Marginal
+from postmarg.posterior.published import Published
+from postmarg.posterior.result import Marginals
+from postmarg.posterior.scale import Scale
+from postmarg.posterior.selection import Selection
+from postmarg.posterior.spline import LogSpline
+
+FORMAT = 1
+STATE = "postmarg_state"
+
+
+def check_suffix(path: Path) -> str:
+    """Return the suffix of an output path, refusing one that names no format."""
+    if path.suffix.lower() not in (".nc", ".csv", ".json"):
+        raise InputError(f"Cannot tell the format of {path}. End the name in .nc, .csv or .json.")
+    return path.suffix.lower()
+
+
+def save(result: Marginals, path: str | os.PathLike[str]) -> None:
+    """Write a result whole, or leave what was there."""
+    write = {".nc": _write_netcdf, ".csv": _write_csv, ".json": _write_json}[check_suffix(Path(path))]
+    with replacing(path) as scratch:
+        write(result, scratch)
+
+
+def load(path: str | os.PathLike[str]) -> Marginals:
+    """Reopen a result that was saved as .nc. It answers exactly as it did before."""
+    path = Path(path)
+    if not path.is_file() or path.suffix.lower() in (".csv", ".json"):
+        raise InputError(f"{path} is not a .nc file that exists. Only a result saved as .nc can be reopened.")
+    with open_tree(path) as tree:
+        version = tree.attrs.get("postmarg_format")
+        if version is None:
+            raise InputError(f"{path} is not a saved result. To estimate from a trace, use postmarg.marginals.")
+        if version != FORMAT:
+            raise InputError(f"{path} has format {version}, and this postmarg reads format {FORMAT}. Upgrade postmarg.")
+        try:
+            state = {str(name): array.to_numpy() for name, array in tree[STATE].data_vars.items()}
+            return _result(json.loads(state["index"].tobytes()), state)
+        except (OSError, KeyError, ValueError) as error:
+            raise unreadable(path, error) from error
+
+
+def _write_netcdf(result: Marginals, path: Path) -> None:
+    pools: dict[str, list[Array]] = {"float64": [np.empty(0)], "float32": [np.empty(0, np.float32)]}
+    sizes = dict.fromkeys(pools, 0)
+    places: dict[int, tuple[Array, list[Any]]] = {}
+
+    def put(array: Array) -> list[Any]:
+        """Append an array to its pool once, and return its place: pool, offset and shape."""
+        if id(array) not in places:
+            pool = "float32" if array.dtype == np.float32 else "float64"
+            places[id(array)] = array, [pool, sizes[pool], array.shape]
+            pools[pool].append(array.ravel())
+            sizes[pool] += array.size
+        return places[id(array)][1]
+
+    index = {
+        "marginals": [_describe(marginal, put) for marginal in result.values()],
+        "skipped": dict(result.skipped),
+        "variables": [
+            {"name": s.name, "labels": s.labels, "elements": s.elements.tolist(), "coords": _labels(s)}
+            for s in result.selections
+        ],
+    }
+    arrays = {name: np.concatenate(parts) for name, parts in pools.items()}
+    arrays["index"] = np.frombuffer(json.dumps(index).encode(), dtype=np.uint8)
+    curves = result.to_xarray()
+    # HDF5 reads a slash as a folder, and stores no Python objects.
+    curves = curves.rename(
+        {name: str(name).replace("/", "÷") for name in {*curves.variables, *curves.dims} if "/" in str(name)}
+    )
+    curves = curves.assign_coords({name: c.astype(str) for name, c in curves.coords.items() if c.dtype == object})
+    curves.attrs = {"postmarg_format": FORMAT, "postmarg_version": __version__}
+    curves.to_netcdf(path, engine="h5netcdf")
+    state = xr.Dataset({name: (f"{name}_offset", array) for name, array in arrays.items()})
+    state.to_netcdf(
+        path,
+        mode="a",
+        group=STATE,
+        engine="h5netcdf",
+        encoding={name: {"fletcher32": True} for name in arrays if arrays[name].size},
+    )
+
+
+def _labels(selection: Selection) -> dict[str, Any]:
+    return {
+        dim: [labels.dtype.str, (labels if labels.dtype.kind in "biuf" else labels.astype(str)).tolist()]
+        for dim, labels in selection.coords.items()
+    }
+
+
+def _describe(marginal: Marginal, put: Any) -> dict[str, Any]:
+    density, scale = marginal.density, marginal.density.scale
+    if isinstance(density, Published):
+        own = {"shift": density.shift, "u": put(density.u), "score": put(density.score)}
+    else:
+        arrays = {"knots": density.log_q.knots, "cubics": density.log_q.cubics, "ratio": density.ratio}
+        arrays |= {"noise": density.noise, "seen": density.seen}
+        own = {"closed": list(map(bool, density.closed))} | {name: put(array) for name, array in arrays.items()}
+    return own | {
+        "label": marginal.label,
+        "method": marginal.method,
+        "reliable": marginal.reliable,
+        "notes": marginal.notes,
+        "wraps_at": marginal.wraps_at,
+        "draws": put(marginal.draws),
+        "weights": put(marginal.weights),
+        "support": [scale.support.lower, scale.support.upper],
+        "opened": [scale.opened.lower, scale.opened.upper],
+        "scale": [scale.centre, scale.spread, scale.squash],
+    }
+
+
+def _result(index: dict[str, Any], pools: dict[str, Array]) -> Marginals:
+    def get(place: list[Any]) -> Array:
+        pool, offset, shape = place
+        return pools[pool][offset : offset + math.prod(shape)].reshape(shape)
+
+    marginals = {}
+    for entry in index["marginals"]:
+        scale, weights = (
+            Scale(Support(*entry["support"]), Support(*entry["opened"]), *entry["scale"]),
+            get(entry["weights"]),
+        )
+        density: Curve | Published
+        if "shift" in entry:
+            density = Published(scale, get(entry["u"]), get(entry["score"]), weights, entry["shift"])
+        else:
+            log_q, (below, above) = LogSpline(get(entry["knots"]), get(entry["cubics"])), entry["closed"]
+            density = Curve(scale, log_q, get(entry["ratio"]), get(entry["noise"]), get(entry["seen"]), (below, above))
+        facts = (entry["label"], entry["method"], entry["reliable"], tuple(entry["notes"]))
+        marginals[entry["label"]] = Marginal(*facts, density, get(entry["draws"]), weights, entry["wraps_at"])
+    selections = tuple(
+        Selection(
+            entry["name"],
+            {dim: np.array(labels, dtype=dtype) for dim, (dtype, labels) in entry["coords"].items()},
+            np.array(entry["elements"], dtype=np.intp),
+            tuple(entry["labels"]),
+        )
+        for entry in index["variables"]
+    )
+    return Marginals(marginals, index["skipped"], selections)
+
+
+def _as_text(cell: str) -> str:
+    """Keep a spreadsheet from reading a cell as a formula."""
+    return "'" + cell if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+
+
+def _write_csv(result: Marginals, path: Path) -> None:
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(["variable", "x", "density", "stderr", "method", "reliable"])
+        for label, marginal in result.items():
+            writer.writerows(
+                [_as_text(label), *row, marginal.method, marginal.reliable] for row in marginal.table().T.tolist()
+            )
+
+
+def _write_json(result: Marginals, path: Path) -> None:
+    def entry(marginal: Marginal) -> dict[str, Any]:
+        columns = [[value if math.isfinite(value) else None for value in row] for row in marginal.table().tolist()]
+        facts = {"method": marginal.method, "reliable": marginal.reliable, "notes": marginal.notes}
+        return facts | dict(zip(("x", "density", "stderr"), columns, strict=True))
+
+    content = {
+        "postmarg_format": FORMAT,
+        "marginals": {k: entry(m) for k, m in result.items()},
+        "skipped": dict(result.skipped),
+    }
+    path.write_text(json.dumps(content, allow_nan=False), encoding="utf-8")

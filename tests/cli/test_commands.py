@@ -1,0 +1,72 @@
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+from scipy import stats
+
+import postmarg
+from postmarg.cli import commands, main
+from postmarg.posterior.estimators import METHODS
+from tests.helpers import assert_agrees, normals
+
+MODEL = """
+import pymc as pm
+
+with pm.Model() as model:
+    pm.Normal("mu")
+    pm.HalfNormal("tau")
+
+def gradient(draw):
+    return {name: -value for name, value in draw.items()}
+
+if __name__ == "__main__":
+    raise SystemExit("this block must not run")
+"""
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    pd.DataFrame({"mu": normals(0).ravel(), "tau": abs(normals(1)).ravel()}).to_csv("draws.csv", index=False)
+    (tmp_path / "model.py").write_text(MODEL)
+    (tmp_path / "broken.py").write_text("1 / 0")
+    return lambda line: CliRunner().invoke(main, line.split())
+
+
+@pytest.mark.parametrize("source", ["--model model.py:model", "--gradient model.py:gradient --bounds tau=0:"])
+def test_density(run, source, tmp_path):
+    done = run(f"density draws.csv {source} --var tau --var mu+tau --plot figure.png --output result.nc --strict")
+    assert (done.exit_code, done.stderr) == (0, "")
+    assert "stein" in done.stdout
+    assert (tmp_path / "figure.png").stat().st_size > 5000
+    assert_agrees(postmarg.load("result.nc")["tau"].pdf([0, 1]), stats.halfnorm.pdf([0, 1]), 1e-3)
+
+
+def test_an_unreliable_result_warns_and_fails_only_when_strict(run):
+    line = "density draws.csv --gradient model.py:gradient"
+    assert (run(line).exit_code, run(f"{line} --strict").exit_code) == (0, 3)
+    assert run(line).stderr.startswith("Warning: Unreliable: tau.")
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("missing.nc", "does not exist"),
+        ("draws.csv --var MU", "Did you mean 'mu'"),
+        ("draws.csv --model broken.py:model", "ZeroDivisionError"),
+        ("draws.csv --model model.py:modl", "Did you mean 'model'"),
+        ("draws.csv --output draws.csv", "also an input"),
+        ("draws.csv --output result.txt", ".nc, .csv or .json"),
+        ("draws.csv --plot nowhere/figure.png", "folder does not exist"),
+    ],
+)
+def test_bad_input_is_one_line_and_code_1(run, line, message):
+    done = run(f"density {line}")
+    assert (done.exit_code, done.stderr.count("\n")) == (1, 1)
+    assert message in done.stderr
+
+
+def test_bad_usage_is_code_2(run):
+    assert [run(f"density {line}").exit_code for line in ("", "draws.csv --bounds tau", "draws.csv -m model.py")] == [
+        2
+    ] * 3
+    assert commands.METHODS == METHODS

@@ -1,0 +1,75 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import postmarg
+from postmarg import storage
+from tests.helpers import SHAPE, flagged, normals
+
+
+def varied_result(method="auto", shape=SHAPE):
+    """A bound, labels of three kinds, an angle, a wrong gradient, a constant and awkward names."""
+    x, sample = normals(0, 2, shape=shape), ("chain", "draw")
+    angle = np.random.default_rng(0).vonmises(3, 2, shape)
+    values = {
+        "=a/b": (sample, np.abs(x[..., 0])),
+        "x": ((*sample, "day"), normals(1, 2, shape=shape)),
+        "angle": (sample, angle),
+    }
+    posterior = xr.Dataset(values | {"wrong": (sample, x[..., 1]), "one": (sample, np.ones(shape))})
+    posterior = posterior.assign_coords(day=pd.date_range("2020-01-01", periods=2))
+    gradients = {"=a/b": -posterior["=a/b"], "x": -posterior["x"], "angle": -2 * np.sin(angle - 3), "wrong": x[..., 1]}
+    return flagged(posterior, gradients=gradients, bounds={"=a/b": (0, None)}, circular="angle", method=method)
+
+
+@pytest.mark.parametrize("method", ["auto", "smooth", "sensitivity"])
+def test_a_saved_result_reopens_whole(method, tmp_path):
+    result = varied_result(method)
+    result.save(tmp_path / "result.nc")
+    again = postmarg.load(tmp_path / "result.nc")
+    assert again.to_xarray().identical(result.to_xarray())
+    assert (again.skipped, again.report()) == (result.skipped, result.report())
+    assert float(again["angle"].kde().pdf(-3)) == float(result["angle"].kde().pdf(-3))
+    with xr.open_dataset(tmp_path / "result.nc") as plain:
+        assert (plain.attrs["postmarg_format"], plain["x"].dims) == (1, ("field", "day", "point"))
+
+
+def test_csv_and_json(tmp_path):
+    result = varied_result()
+    for suffix in ("csv", "json"):
+        result.save(tmp_path / f"result.{suffix}")
+    table = pd.read_csv(tmp_path / "result.csv", float_precision="round_trip")
+    assert table["variable"][0] == "'=a/b"
+    entry = json.loads((tmp_path / "result.json").read_text())["marginals"]["wrong"]
+    assert table.query("variable == 'wrong'")["density"].tolist() == entry["density"]
+    assert (entry["density"], entry["reliable"]) == (pytest.approx(result["wrong"].pdf(entry["x"]).value), False)
+
+
+def test_an_interrupted_save_leaves_the_old_file(tmp_path, monkeypatch):
+    result, path = varied_result(), tmp_path / "result.csv"
+    path.write_text("old")
+
+    def interrupt(cell):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(storage, "_as_text", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        result.save(path)
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+def test_files_that_load_refuses(tmp_path, monkeypatch):
+    path = tmp_path / "result.nc"
+    with monkeypatch.context() as patch:
+        patch.setattr(storage, "FORMAT", 99)
+        varied_result().save(path)
+    with pytest.raises(postmarg.InputError, match=r"format 99.*Upgrade"):
+        postmarg.load(path)
+    with pytest.raises(postmarg.InputError, match=r"postmarg\.load"):
+        postmarg.marginals(path)
+    path.write_bytes(path.read_bytes()[:5000])
+    with pytest.raises(postmarg.InputError, match="truncated"):
+        postmarg.load(path)

@@ -6,30 +6,53 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import integrate
+from scipy import integrate, interpolate, optimize
 
 from postmarg.core.types import Array
 
 
 @dataclass(frozen=True)
 class Exact:
-    """An exact density, with an interval that holds all but a negligible part of its mass."""
+    """An exact density, with an interval that holds its mass, but for a heavy tail's `below`."""
 
     pdf: Callable[[Array], Array]
     low: float
     high: float
+    below: float = 0.0
 
     @cached_property
     def table(self) -> tuple[Array, Array, Array]:
         """Points, density and cdf on a fine grid."""
         x = np.linspace(self.low, self.high, 40_001)
         density = np.concatenate([self.pdf(part) for part in np.array_split(x, 200)])
-        return x, density, integrate.cumulative_simpson(density, x=x, initial=0)
+        return x, density, integrate.cumulative_simpson(density, x=x, initial=0) + self.below
 
     def quantile(self, p: Any) -> Array:
         """Return the exact quantiles."""
-        x, _, cdf = self.table
-        return np.interp(p, cdf, x)
+        x, density, cdf = self.table
+        rough = np.interp(p, cdf, x)
+        return rough - (interpolate.CubicSpline(x, cdf)(rough) - p) / np.interp(rough, x, density)
+
+    def mode(self) -> float:
+        """Return the exact mode."""
+        x, density, _ = self.table
+        fine = np.linspace(x[max(int(density.argmax()) - 1, 0)], x[min(int(density.argmax()) + 1, len(x) - 1)], 2001)
+        return float(fine[self.pdf(fine).argmax()])
+
+    def hdi(self, prob: float) -> Array:
+        """Return the outer ends of the exact highest-density region."""
+        x, density, cdf = self.table
+        padded = np.pad(x, 1, mode="edge")
+
+        def ends(level: float) -> Array:
+            excess = np.pad(density - level, 1, constant_values=-1)
+            i = np.flatnonzero(np.diff(excess > 0))
+            return padded[i] + (padded[i + 1] - padded[i]) * excess[i] / (excess[i] - excess[i + 1])
+
+        def surplus(level: float) -> float:
+            return np.diff(interpolate.CubicSpline(x, cdf)(ends(level)))[::2].sum() - prob
+
+        return ends(optimize.brentq(surplus, 0, density.max(), xtol=1e-14))[[0, -1]]
 
     def central_grid(self, points: int = 200) -> Array:
         """Return evenly spaced points over the central 99%."""

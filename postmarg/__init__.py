@@ -8,23 +8,41 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from postmarg.adapters.metropolis import random_walk
     from postmarg.api import marginals
+    from postmarg.bayes import bayes_factor
     from postmarg.core.errors import InputError, PostmargWarning
     from postmarg.core.estimate import Estimate
+    from postmarg.plots.marginals import plot_overlay
+    from postmarg.posterior.evidence import BayesFactor
     from postmarg.posterior.marginal import Marginal
     from postmarg.posterior.result import Marginals
     from postmarg.storage import load
 
-__all__ = ["Estimate", "InputError", "Marginal", "Marginals", "PostmargWarning", "load", "marginals", "random_walk"]
+__all__ = [
+    "BayesFactor",
+    "Estimate",
+    "InputError",
+    "Marginal",
+    "Marginals",
+    "PostmargWarning",
+    "bayes_factor",
+    "load",
+    "marginals",
+    "plot_overlay",
+    "random_walk",
+]
 
 # Names load on first use, so that importing the package and asking for --help stay quick.
 _HOMES = {
+    "BayesFactor": "posterior.evidence",
     "Estimate": "core.estimate",
     "InputError": "core.errors",
     "Marginal": "posterior.marginal",
     "Marginals": "posterior.result",
     "PostmargWarning": "core.errors",
+    "bayes_factor": "bayes",
     "load": "storage",
     "marginals": "api",
+    "plot_overlay": "plots.marginals",
     "random_walk": "adapters.metropolis",
 }
 

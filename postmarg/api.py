@@ -15,6 +15,7 @@ from postmarg.posterior.estimators import METHODS, Settings
 from postmarg.posterior.marginal import Marginal
 from postmarg.posterior.pipeline import chunks, estimate_chunk
 from postmarg.posterior.result import Marginals
+from postmarg.posterior.selection import Selection
 from postmarg.posterior.survey import survey
 from postmarg.posterior.validation import validated
 
@@ -86,39 +87,61 @@ def marginals(
     if method not in METHODS:
         raise unknown_name(method, METHODS, "method")
     offset = _shift(shift, method)
-    coords = dict(coords or {})
-    thinning: dict[str, Any] = {dim: coords.pop(dim) for dim in ("chain", "draw") if dim in coords}
-    draws = to_draws(
+    draws, selections = read_selected(
         trace,
         model=model,
         gradients=gradients,
         bounds=bounds,
         circular=circular,
         weights=weights,
-        thinning=thinning,
+        contrasts=contrasts,
+        var_names=var_names,
+        filter_vars=filter_vars,
+        coords=coords,
+        nan_policy=nan_policy,
         progress=progress,
     )
-    draws, selections = select_with_contrasts(draws, contrasts, var_names, filter_vars, coords)
-    draws = validated(draws, selections, nan_policy)
     if method in ("stein", "sensitivity") and not draws.blocks:
         raise InputError(f'method="{method}" needs gradients. {draws.advice} Or use method="auto".')
+    result = estimate_selected(draws, selections, method, offset, progress)
+    _warn_once(result, draws, method)
+    return result
 
-    settings = Settings(method, offset, draws.weights, draws.chain_lengths, draws.problems)
-    found: dict[str, Marginal] = {}
-    skipped: dict[str, str] = {}
-    total = sum(len(selection.labels) for selection in selections)
-    with single_threaded(), progress_bar(total, "Marginals", "marginal", progress) as bar:
+
+def read_selected(
+    trace: Any,
+    *,
+    contrasts: Sequence[str] | Mapping[str, Any] | None = None,
+    var_names: str | Sequence[str] | None = None,
+    filter_vars: str | None = None,
+    coords: Mapping[str, Any] | None = None,
+    nan_policy: str = "raise",
+    **source: Any,
+) -> tuple[Draws, list[Selection]]:
+    """Read a source, select from it, and refuse what cannot be used."""
+    coords = dict(coords or {})
+    thinning: dict[str, Any] = {dim: coords.pop(dim) for dim in ("chain", "draw") if dim in coords}
+    draws = to_draws(trace, thinning=thinning, **source)
+    draws, selections = select_with_contrasts(draws, contrasts, var_names, filter_vars, coords)
+    return validated(draws, selections, nan_policy), selections
+
+
+def estimate_selected(
+    draws: Draws, selections: Sequence[Selection], method: str, shift: float, progress: bool | None
+) -> Marginals:
+    """Estimate the selected marginals, without warning."""
+    settings = Settings(method, shift, draws.weights, draws.chain_lengths, draws.problems)
+    outcomes: dict[str, Marginal | str] = {}
+    labels = [label for selection in selections for label in selection.labels]
+    with single_threaded(), progress_bar(len(labels), "Marginals", "marginal", progress) as bar:
         overview = survey(draws) if draws.blocks and method != "kde" else None
         for chunk in chunks(draws, selections):
             for label, outcome in estimate_chunk(draws, overview, settings, chunk):
-                if isinstance(outcome, str):
-                    skipped[label] = outcome
-                else:
-                    found[label] = outcome
+                outcomes[label] = outcome
                 bar.update()
-    result = Marginals(found, skipped, tuple(selections))
-    _warn_once(result, draws, method)
-    return result
+    found = {label: outcome for label in labels if isinstance(outcome := outcomes[label], Marginal)}
+    skipped = {label: outcome for label in labels if isinstance(outcome := outcomes[label], str)}
+    return Marginals(found, skipped, tuple(selections))
 
 
 def _shift(shift: float | str, method: str) -> float:

@@ -123,6 +123,7 @@ def _describe(marginal: Marginal, put: Any) -> dict[str, Any]:
         "reliable": marginal.reliable,
         "notes": marginal.notes,
         "wraps_at": marginal.wraps_at,
+        "scores": None if marginal.scores is None else put(marginal.scores),
         "draws": put(marginal.draws),
         "weights": put(marginal.weights),
         "support": [scale.support.lower, scale.support.upper],
@@ -149,7 +150,9 @@ def _result(index: dict[str, Any], pools: dict[str, Array]) -> Marginals:
             log_q, (below, above) = LogSpline(get(entry["knots"]), get(entry["cubics"])), entry["closed"]
             density = Curve(scale, log_q, get(entry["ratio"]), get(entry["noise"]), get(entry["seen"]), (below, above))
         facts = (entry["label"], entry["method"], entry["reliable"], tuple(entry["notes"]))
-        marginals[entry["label"]] = Marginal(*facts, density, get(entry["draws"]), weights, entry["wraps_at"])
+        marginals[entry["label"]] = Marginal(
+            *facts, density, get(entry["draws"]), weights, entry["wraps_at"], entry["scores"] and get(entry["scores"])
+        )
     selections = tuple(
         Selection(
             entry["name"],

@@ -1,9 +1,11 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from scipy import stats
 
 import postmarg
-from tests.helpers import SHAPE, banana, flagged, normals
+from postmarg.posterior import arviz_compat
+from tests.helpers import SHAPE, banana, correlated_normal, flagged, normals
 
 
 @pytest.fixture(scope="module")
@@ -39,3 +41,44 @@ def test_an_unreliable_panel_says_so_and_names_stay_text():
     (ax,) = flagged({name: x}, gradients={name: x}).plot()
     ax.figure.canvas.draw()  # would fail if the name were parsed as mathematics
     assert (ax.get_xlabel(), ax.get_title("right")) == (name, "unreliable: see notes")
+
+
+def test_hdi_shading_and_a_reference_value(result):
+    ax = result.plot(hdi=0.8, ref_val={"x": 2})[0]
+    shaded = ax.collections[1].get_paths()[0].vertices[:, 0]
+    assert [shaded.min(), shaded.max()] == result["x"].hdi(0.8).value[0].tolist()
+    assert ax.get_title("left") == "97.7% < 2 < 2.3%"
+
+
+def test_difference_and_overlay(result):
+    x, difference = result.plot(difference=True)[0].lines[1].get_data()
+    assert difference == pytest.approx(result["x"].kde().pdf(x).value - result["x"].pdf(x).value)
+    axes = postmarg.plot_overlay({"both": result, "_one": {"y": result["x"]}})
+    assert [len(ax.lines) for ax in axes] == [1, 2]
+    assert [text.get_text().strip() for text in axes[0].figure.legends[0].get_texts()] == ["both", "_one"]
+
+
+def test_the_diagnostic_plot_shows_a_wrong_sign():
+    x = normals(0)
+    gradients, draws = flagged({"x": x}, gradients={"x": x})["x"].plot_diagnostic()[2].containers
+    assert np.corrcoef(gradients[0].get_ydata(), draws[0].get_ydata())[0, 1] < -0.9
+
+
+def test_prior_against_posterior():
+    x = 1 + normals(0) / 2
+    ax = postmarg.bayes_factor({"x": x}, "x", gradients={"x": 4 * (1 - x)}, prior=stats.norm()).plot()
+    assert ax.lines[1].get_ydata() == pytest.approx(stats.norm.pdf(ax.lines[1].get_xdata()))
+
+
+def test_many_variables_are_capped_as_arviz_caps_them(result, monkeypatch):
+    monkeypatch.setitem(arviz_compat.arviz().rcParams, "plot.max_subplots", 1)
+    with pytest.warns(postmarg.PostmargWarning, match="first 1 of 2"):
+        assert len(result.plot()) == 1
+
+
+@pytest.mark.skipif(arviz_compat.is_legacy(), reason="plot_dist takes curves from ArviZ 1 on")
+def test_our_curves_in_arviz_own_plot():
+    draws, gradients = correlated_normal(0, 2)
+    result, az = postmarg.marginals(draws, gradients=gradients), arviz_compat.arviz()
+    drawn = az.plot_dist(az.from_dict({"posterior": draws}), stats={"dist": result.to_arviz()}, backend="matplotlib")
+    assert drawn.viz["dist"]["x"].sel(x_dim_0=1).item().get_ydata() == pytest.approx(result["x[1]"].table()[1])

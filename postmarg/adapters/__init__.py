@@ -2,7 +2,8 @@
 
 import os
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -23,10 +24,11 @@ def to_draws(
     bounds: Mapping[str, Any] | None = None,
     circular: str | Sequence[str] | None = None,
     weights: Any = None,
+    log_density: Callable[[dict[str, Any]], float] | None = None,
     thinning: Mapping[str, Any] | None = None,
     progress: bool | None = None,
 ) -> Draws:
-    """Read any supported source. The arguments are those of `postmarg.marginals`."""
+    """Read any supported source. The arguments are those of `postmarg.marginals` and `postmarg.bayes_factor`."""
     if model is not None and gradients is not None:
         raise InputError("Both model= and gradients= were given. Pass only one.")
     if isinstance(source, Draws):
@@ -38,6 +40,12 @@ def to_draws(
             source, gradients = frames.with_gradient_columns(source, gradients), None
         trace = as_trace(_opened(source), gradients).thinned(thinning)
         draws = _with_gradients(trace, model, gradients, progress)
+        if "prior" in trace.groups and draws.prior_draws is None:
+            draws = replace(draws, prior_draws=lambda rng: trace.prior_tables())
+    if log_density is not None:
+        if gradients is None:
+            raise InputError("log_density= goes with gradients=. A model gives its own.")
+        draws = arrays.with_log_density(draws, log_density)
     draws = with_angles(with_weights(draws, weights), circular)
     return with_bounds(draws, bounds)
 

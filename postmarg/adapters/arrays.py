@@ -34,6 +34,24 @@ def from_arrays(trace: Trace, function: Callable[..., Any] | None, progress: boo
     return Draws(variables, trace.chain_lengths, tuple(blocks), trace.problems(), advice=ADVICE)
 
 
+def with_log_density(draws: Draws, function: Callable[[dict[str, Any]], float]) -> Draws:
+    """Attach a log density that takes one draw as a dict. Variables without gradients stay as they were drawn."""
+    variables = draws.variables
+
+    def log_density(at: Array, rows: Array) -> Array:
+        tables = {
+            name: at[:, var.coordinates] if (var.coordinates >= 0).all() else var.values[rows]
+            for name, var in variables.items()
+        }
+        points = (
+            {name: table[i].reshape(variables[name].shape)[()] for name, table in tables.items()}
+            for i in range(len(at))
+        )
+        return np.array([float(function(point)) for point in points])
+
+    return replace(draws, log_density=log_density)
+
+
 def _evaluate(
     function: Callable[..., Any], variables: Mapping[str, Variable], count: int, progress: bool | None
 ) -> dict[str, Array]:

@@ -12,7 +12,7 @@ import numpy as np
 from postmarg.adapters.pymc import from_pymc
 from postmarg.adapters.trace import Trace, table
 from postmarg.core.errors import InputError
-from postmarg.core.types import Array
+from postmarg.core.types import Array, Seed
 from postmarg.posterior.draws import Draws, Variable
 
 
@@ -35,7 +35,13 @@ def from_bambi(trace: Trace, model: Any, progress: bool | None) -> Draws:
     variables = {name: draws.variables[name] for name in reported}
     for name, terms, means in centrings:
         variables[name] = _uncentred(reported[name], [draws.variables[n] for n in (name, *terms)], means)
-    return replace(draws, variables=variables)
+    centred, sample = {name for name, _, _ in centrings}, draws.prior_draws
+
+    def prior_draws(rng: Seed) -> dict[str, Array]:
+        # The prior is stated for the centred intercept, which is not the one reported.
+        return {name: values for name, values in (sample(rng) if sample else {}).items() if name not in centred}
+
+    return replace(draws, variables=variables, prior_draws=prior_draws)
 
 
 def _centrings(model: Any) -> list[tuple[str, list[str], Array]]:

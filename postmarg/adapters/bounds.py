@@ -7,11 +7,9 @@ from typing import Any
 import numpy as np
 
 from postmarg.core.errors import InputError, unknown_name
-from postmarg.core.support import Support
+from postmarg.core.support import TURN, Support
 from postmarg.core.types import Array
 from postmarg.posterior.draws import Draws, Function, Variable, read_columns
-
-TURN = 2 * np.pi
 
 
 def with_bounds(draws: Draws, bounds: Mapping[str, Any] | None) -> Draws:

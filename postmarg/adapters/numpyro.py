@@ -1,7 +1,9 @@
 """NumPyro's MCMC object. Gradients are recomputed from its model, in double precision."""
 
+import warnings
 from collections.abc import Callable
-from functools import cache
+from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -9,15 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from numpyro import handlers
-from numpyro.infer import MCMC, util
+from numpyro.distributions import Independent
+from numpyro.infer import MCMC, Predictive, util
 
 from postmarg.adapters.model_based import model_draws, without_infinities
 from postmarg.adapters.trace import SAMPLE_DIMS, Trace, dataset_from_arrays
 from postmarg.core.errors import InputError
-from postmarg.core.types import Array
+from postmarg.core.types import Array, Seed
 from postmarg.posterior.draws import Draws
 
 AT_ONCE = 256  # draws; more would cost memory for a large data set
+PRIOR_DRAWS = 40_000
 STATISTICS = {"diverging": "diverging", "hmc_state.diverging": "diverging", "potential_energy": "lp"}
 
 
@@ -41,11 +45,7 @@ def from_numpyro(trace: Trace, mcmc: Any) -> Draws:
     # A Gibbs sampler wraps the kernel that holds the model. The arguments have no public name.
     model = getattr(mcmc.sampler, "model", None)
     args, kwargs = mcmc._args, mcmc._kwargs
-    sites = (
-        handlers.trace(handlers.substitute(handlers.seed(model, 0), _first(variables))).get_trace(*args, **kwargs)
-        if model
-        else {}
-    )
+    sites = _sites(model, args, kwargs, variables, 0) if model else {}
     latent = [name for name, site in sites.items() if site["type"] == "sample" and not site["is_observed"]]
     continuous = [name for name in latent if not sites[name]["fn"].support.is_discrete]
     if not continuous or not set(latent) <= set(variables):
@@ -76,7 +76,7 @@ def from_numpyro(trace: Trace, mcmc: Any) -> Draws:
         return _over_draws(lambda flat, discrete: jnp.ravel(value(name, flat, discrete)))
 
     with_gradient = _over_draws(jax.value_and_grad(lambda flat, discrete: value(None, flat, discrete)))
-    return model_draws(
+    draws = model_draws(
         trace,
         variables,
         positions,
@@ -84,19 +84,70 @@ def from_numpyro(trace: Trace, mcmc: Any) -> Draws:
         lambda name, at, rows: _padded(compiled(name), at, {n: values[rows] for n, values in held.items()}),
         continuous + [name for name, site in sites.items() if site["type"] == "deterministic"],
     )
+    return _with_priors(draws, model, args, kwargs, sites)
 
 
-def _first(variables: dict[str, Any]) -> dict[str, Any]:
-    return {name: jnp.asarray(variable.values[0].reshape(variable.shape)) for name, variable in variables.items()}
+def _with_priors(draws: Draws, model: Any, args: Any, kwargs: Any, sites: dict[str, Any]) -> Draws:
+    """Attach exact priors for sites whose law is the same at two draws, and a way to draw from the rest."""
+    laws = {name: site["fn"] for name, site in sites.items() if site["type"] == "sample"}
+    if any(type(law).__name__ in ("Unit", "ImproperUniform") for law in laws.values()):
+        return draws  # a factor may belong to the prior, and an improper prior gives no Bayes factor
+    variables = dict(draws.variables)
+    other = _sites(model, args, kwargs, variables, draws.count // 2 + 1)
+    for name in set(laws) & set(variables):
+        law, shape = laws[name], variables[name].shape
+        while isinstance(law, Independent):
+            law = law.base_dist
+        if not law.event_shape and np.array_equal(
+            *(fn.log_prob(sites[name]["value"]) for fn in (laws[name], other[name]["fn"]))
+        ):
+            variables[name] = replace(variables[name], log_prior=partial(_log_prior, law, shape))
+
+    def prior_draws(rng: Seed) -> dict[str, Array]:
+        key = jax.random.key(np.random.default_rng(rng).integers(2**31))
+        sampled = Predictive(model, num_samples=PRIOR_DRAWS, return_sites=list(variables))(key, *args, **kwargs)
+        return {
+            name: np.reshape(np.asarray(values, dtype=float), (PRIOR_DRAWS, -1)) for name, values in sampled.items()
+        }
+
+    return replace(draws, variables=variables, prior_draws=prior_draws)
+
+
+def _log_prior(law: Any, shape: tuple[int, ...], element: int, x: Array) -> Array:
+    values = np.broadcast_to(np.reshape(x, (-1, *[1] * len(shape))), (len(x), *shape))
+    inside = np.asarray(law.support(values)) | np.asarray(law.support(np.nextafter(values, np.inf) + 1e-30))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # values outside the support are expected
+        log_density = np.asarray(
+            law.log_prob(np.where(np.asarray(law.support(values)), values, values + 1e-30)), dtype=float
+        )
+    return np.where(inside, log_density, -np.inf).reshape(len(x), -1)[:, element]
+
+
+def _sites(model: Any, args: Any, kwargs: Any, variables: dict[str, Any], row: int) -> dict[str, Any]:
+    """Run the model at one draw."""
+    values = {name: jnp.asarray(variable.values[row].reshape(variable.shape)) for name, variable in variables.items()}
+    return handlers.trace(handlers.substitute(handlers.seed(model, 0), values)).get_trace(*args, **kwargs)
 
 
 def _over_draws(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     """Compile a function of one draw into one of many, which takes and returns NumPy arrays."""
     mapped = jax.jit(lambda *tables: jax.lax.map(lambda pair: function(*pair), tables, batch_size=AT_ONCE))
 
+    programs: dict[int, Any] = {}
+
     def call(first: Any, second: Any) -> Any:
         with jax.enable_x64(True):
-            return jax.tree.map(np.array, mapped(first, second))
+            count = len(jax.tree.leaves(first)[0])
+            if count not in programs:
+                # JAX remembers the precision at which it last saw a NumPy array, such as the model's data.
+                # Forgetting it on both sides keeps single precision out of here, and double out of the user's code.
+                jax.clear_caches()
+                try:
+                    programs[count] = mapped.lower(first, second).compile()
+                finally:
+                    jax.clear_caches()
+            return jax.tree.map(np.array, programs[count](first, second))
 
     return call
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pymc as pm
@@ -13,6 +14,7 @@ from pytensor.graph.replace import graph_replace
 
 from postmarg.adapters.bounds import with_angles
 from postmarg.adapters.model_based import model_draws, without_infinities
+from postmarg.adapters.pymc_prior import with_priors
 from postmarg.adapters.trace import Trace
 from postmarg.core.errors import InputError, first_line, listing
 from postmarg.core.progress import progress_bar
@@ -20,6 +22,8 @@ from postmarg.core.types import Array
 from postmarg.posterior.draws import Draws, Variable
 
 Shape = tuple[int, ...]
+
+_COMPILED: WeakKeyDictionary[Any, dict[Any, Any]] = WeakKeyDictionary()
 
 
 def from_pymc(trace: Trace, model: Any, progress: bool | None) -> Draws:
@@ -37,10 +41,9 @@ def from_pymc(trace: Trace, model: Any, progress: bool | None) -> Draws:
         held = np.hstack([np.empty((len(positions[0]), 0)), *(variables[rv.name].values for rv in discrete)])
         inputs = [model.rvs_to_values[rv] for rv in continuous + discrete]
         shapes += [variables[rv.name].shape for rv in discrete]
-        # The rewrite keeps the gradient of a numerically stable form, as PyMC's own samplers do.
-        log_p = pm.pytensorf.rewrite_pregrad(model.logp())
-        gradient = pt.grad(log_p, inputs[: len(continuous)], disconnected_inputs="ignore")
-        evaluate = _compile(inputs, shapes, [log_p, *gradient], data)
+        evaluate = _remembered(
+            model, ("gradient", *shapes), data, lambda: _gradient(model, inputs, shapes, len(continuous), data)
+        )
         with progress_bar(len(held), "Gradients", "draw", progress) as bar:
             table = evaluate(np.hstack([*positions, held]), bar)
     except (NotImplementedError, pytensor.gradient.NullTypeGradError):
@@ -54,8 +57,14 @@ def from_pymc(trace: Trace, model: Any, progress: bool | None) -> Draws:
 
     @cache
     def compiled(name: str | None) -> Callable[..., Array]:
-        outputs = [model.logp()] if name is None else model.replace_rvs_by_values([model[name]])
-        return _compile(inputs, shapes, outputs, data)
+        if name is None:
+            return evaluate  # slower per draw than the log density alone, but already compiled
+        return _remembered(
+            model,
+            (model[name], *shapes),
+            data,
+            lambda: _compile(inputs, shapes, model.replace_rvs_by_values([model[name]]), data),
+        )
 
     draws = model_draws(
         trace,
@@ -65,9 +74,29 @@ def from_pymc(trace: Trace, model: Any, progress: bool | None) -> Draws:
         lambda name, at, rows: compiled(name)(np.hstack([at, held[rows]])),
         [node.name for node in continuous + model.deterministics],
     )
+    draws = with_priors(draws, trace, model, data)
     angles = [rv.name for rv in continuous if getattr(model.rvs_to_transforms[rv], "name", "") == "circular"]
     # With discrete variables, the stored log density is from before their update.
     return with_angles(replace(draws, gradient_fault="") if discrete else draws, angles)
+
+
+def _gradient(
+    model: Any, inputs: list[Any], shapes: list[Shape], continuous: int, data: dict[Any, Any]
+) -> Callable[..., Array]:
+    # The rewrite keeps the gradient of a numerically stable form, as PyMC's own samplers do.
+    log_p = pm.pytensorf.rewrite_pregrad(model.logp())
+    return _compile(inputs, shapes, [log_p, *pt.grad(log_p, inputs[:continuous], disconnected_inputs="ignore")], data)
+
+
+def _remembered(model: Any, key: tuple[Any, ...], data: dict[Any, Any], build: Callable[[], Any]) -> Any:
+    """Compile once for each state of a model. Its data are shared variables, which a function reads afresh."""
+    state = (*model.basic_RVs, *model.potentials, *model.value_vars)
+    known = _COMPILED.setdefault(model, {})
+    if data:
+        return build()
+    if (key, state) not in known:
+        known[key, state] = build()
+    return known[key, state]
 
 
 def _check_variables(model: Any, variables: dict[str, Variable]) -> None:
@@ -133,7 +162,10 @@ def _unconstrained(
         observed = {rv: pt.as_tensor(model.rvs_to_values[rv]) for rv in model.observed_RVs}
         forward = graph_replace(forward, given | observed, strict=False)
         outputs = [*(pt.cast(u.shape, "float64") for u in forward), *forward]
-        function = _compile(list(given.values()), [variables[rv.name].shape for rv in given], outputs, data)
+        sizes = [variables[rv.name].shape for rv in given]
+        function = _remembered(
+            model, ("forward", *sizes), data, lambda: _compile(list(given.values()), sizes, outputs, data)
+        )
         table = function(np.hstack([variables[rv.name].values for rv in given]))
         start = 0
         for rv, u in zip(transformed, forward, strict=True):

@@ -54,6 +54,11 @@ class Trace:
                 found[str(name)] = free_variable(str(name), coords, table(array))
         return found
 
+    def prior_tables(self) -> dict[str, Table]:
+        """Return the prior draws that the trace holds."""
+        prior = self.groups.get("prior", xr.Dataset())
+        return {str(name): table(array) for name, array in prior.items() if set(SAMPLE_DIMS) <= set(array.dims)}
+
     def problems(self) -> tuple[str, ...]:
         """Return what the sampler's statistics hold against every marginal."""
         if "diverging" not in self.stats:

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from postmarg import __version__
-from postmarg.cli.commands import demo, density
+from postmarg.cli.commands import bayes_factor, demo, density
 from postmarg.core.errors import InputError, PostmargWarning, first_line
 
 INTERRUPTED = 130
@@ -40,7 +40,9 @@ def _one_line(message: object) -> str:
     return " ".join(str(message).split())
 
 
-@click.group(cls=_Commands, commands=[demo, density], context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    cls=_Commands, commands=[bayes_factor, demo, density], context_settings={"help_option_names": ["-h", "--help"]}
+)
 @click.version_option(__version__, prog_name="postmarg")
 def main() -> None:
     """Posterior marginal densities from MCMC draws and their gradients, with error bands.

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from postmarg.cli.options import check_output, reading, trace_options
+from postmarg.cli.options import check_output, number_or_law, point_or_interval, reading, trace_options
 
 UNRELIABLE = 3
 METHODS = ("auto", "stein", "smooth", "sensitivity", "kde")
@@ -24,6 +24,8 @@ METHODS = ("auto", "stein", "smooth", "sensitivity", "kde")
 @click.option("--filter-vars", type=click.Choice(["like", "regex"]), help="Match --var as a substring or a pattern.")
 @click.option("--coord", multiple=True, metavar="DIM=LABEL", help="Keep this label along a dimension.")
 @click.option("--method", type=click.Choice(METHODS), default="auto", show_default=True, help="The estimator.")
+@click.option("--prob", type=float, help="The probability of the HDI.  [default: ArviZ's stats.ci_prob]")
+@click.option("--ref-val", type=float, help="Also give the probability of exceeding this value.")
 @click.option("-p", "--plot", type=Path, help="Draw the densities beside ArviZ's KDE: .png, .pdf or .svg.")
 @click.option("-o", "--output", type=Path, help="Write the result: .nc (reopens whole), .csv or .json.")
 def density(
@@ -32,6 +34,8 @@ def density(
     filter_vars: str | None,
     coord: tuple[str, ...],
     method: str,
+    prob: float | None,
+    ref_val: float | None,
     plot: Path | None,
     output: Path | None,
     strict: bool,
@@ -61,14 +65,75 @@ def density(
 
     selection: dict[str, Any] = {"var_names": var_names or None, "filter_vars": filter_vars, "coords": coords}
     result = marginals(traces, method=method, **selection, **reading(**options))
-    click.echo(result.report())
+    click.echo(result.report(prob, ref_val))
     if output:
         result.save(output)
     if plot:
         from postmarg.plots.panels import save_figure
 
-        save_figure(result.plot(compare=None if method == "kde" else "kde")[0].figure, plot)
+        save_figure(
+            result.plot(compare=None if method == "kde" else "kde", hdi=prob or True, ref_val=ref_val)[0].figure, plot
+        )
     if strict and not all(marginal.reliable for marginal in result.values()):
+        raise click.exceptions.Exit(UNRELIABLE)
+
+
+@click.command("bayes-factor")
+@trace_options
+@click.option("-v", "--var", "var_name", required=True, metavar="LABEL", help="One element, or a contrast.")
+@click.option(
+    "--ref-val",
+    default="0",
+    show_default=True,
+    metavar="X|LOW:HIGH",
+    help="The null: a point, or an interval; leave a side empty, as in :0",
+)
+@click.option(
+    "--alternative",
+    type=click.Choice(["two-sided", "greater", "less"]),
+    default="two-sided",
+    show_default=True,
+    help="The alternative to a point null.",
+)
+@click.option(
+    "--prior",
+    metavar="NUMBER|NAME(ARGS)",
+    help='The prior density at the null, or a SciPy law such as "norm(0,1)", if no model gives it.',
+)
+@click.option("-p", "--plot", type=Path, help="Draw the prior against the posterior: .png, .pdf or .svg.")
+@click.option("--seed", type=click.IntRange(min=0), default=1, show_default=True, help="Seed of any prior draws.")
+def bayes_factor(
+    traces: tuple[Path, ...],
+    var_name: str,
+    ref_val: str,
+    alternative: str,
+    prior: str | None,
+    plot: Path | None,
+    seed: int,
+    strict: bool,
+    **options: Any,
+) -> None:
+    """Weigh the evidence against a null hypothesis about one scalar.
+
+    \b
+    Examples:
+      postmarg bayes-factor trace.nc --model model.py:model --var "beta[bmi]"
+      postmarg bayes-factor draws.csv --var mu --ref-val=-0.1:0.1 --prior "norm(0,1)"
+    """
+    from postmarg import bayes
+
+    check_output(plot, traces)
+    hypothesis: dict[str, Any] = {
+        "ref_val": point_or_interval(ref_val, "--ref-val"),
+        "prior": prior and number_or_law(prior),
+    }
+    result = bayes.bayes_factor(traces, var_name, alternative=alternative, rng=seed, **hypothesis, **reading(**options))
+    click.echo("\n".join([str(result), *result.notes]))
+    if plot:
+        from postmarg.plots.panels import save_figure
+
+        save_figure(result.plot().figure, plot)
+    if strict and not result.reliable:
         raise click.exceptions.Exit(UNRELIABLE)
 
 

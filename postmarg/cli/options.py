@@ -62,15 +62,37 @@ def reading(
     }
 
 
-def _bounds(text: str) -> tuple[str, tuple[float | None, float | None]]:
+def _bounds(text: str) -> tuple[str, Any]:
     name, _, sides = text.rpartition("=")
+    return name, point_or_interval(sides if ":" in sides else f"{text}?", "--bounds")
+
+
+def point_or_interval(text: str, option: str) -> Any:
+    """Read a number, or LOW:HIGH with either side empty."""
     try:
-        lower, upper = (
-            float(side) if side.strip() else None for side in sides.replace(",", ":", ":" not in sides).split(":")
-        )
+        if ":" not in text:
+            return float(text)
+        low, high = (float(side) if side.strip() else None for side in text.split(":"))
     except ValueError as error:
-        raise click.BadParameter(f"{text!r} is not like tau=0: or p=0:1", param_hint="--bounds") from error
-    return name, (lower, upper)
+        example = "tau=0: or p=0:1" if option == "--bounds" else "0 or -0.1:0.1"
+        raise click.BadParameter(f"{text.rstrip('?')!r} is not like {example}", param_hint=option) from error
+    return low, high
+
+
+def number_or_law(text: str) -> Any:
+    """Read a number, or a continuous SciPy law with numeric arguments. Nothing is evaluated."""
+    from scipy import stats
+
+    name, bracket, arguments = text.strip().removesuffix(")").partition("(")
+    try:
+        if not bracket:
+            return float(text)
+        law = getattr(stats, name, None)
+        if isinstance(law, stats.rv_continuous):
+            return law(*map(float, filter(None, arguments.split(","))))
+    except (TypeError, ValueError):
+        pass
+    raise click.BadParameter(f"{text!r} is not a number, or a SciPy law such as norm(0,1)", param_hint="--prior")
 
 
 def _named_object(reference: str, option: str) -> Any:

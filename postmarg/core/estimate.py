@@ -84,15 +84,15 @@ class Estimate:
         return f"{self.value:{spec}} ± {self.stderr:{spec}}" + ("" if self.reliable else " (unreliable)")
 
 
-def plus_minus(value: float, stderr: float) -> str:
-    """Format value ± stderr, keeping the digits that the error justifies."""
+def plus_minus(value: float, stderr: float, digits: int = 2) -> str:
+    """Format value ± stderr, with `digits` digits of the error and as many of the value as that justifies."""
     if not (math.isfinite(value) and math.isfinite(stderr) and stderr > 0):
         return f"{value:.6g} ± {stderr:.2g}"
-    last = math.floor(math.log10(stderr)) - 1
+    last = math.floor(math.log10(stderr)) + 1 - digits
     first = math.floor(math.log10(max(abs(value), stderr)))
     if -4 <= first < 7 and last >= -12:
         return f"{value:.{max(-last, 0)}f} ± {stderr:.{max(-last, 0)}f}"
-    return f"{value:.{min(first - last, 14)}e} ± {stderr:.1e}"
+    return f"{value:.{min(first - last, 14)}e} ± {stderr:.{digits - 1}e}"
 
 
 def check_probability(prob: ArrayLike, name: str) -> Array:

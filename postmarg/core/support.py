@@ -8,6 +8,8 @@ from scipy import special
 
 from postmarg.core.types import Array
 
+TURN = 2 * math.pi
+
 
 @dataclass(frozen=True)
 class Support:

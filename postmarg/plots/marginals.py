@@ -1,6 +1,7 @@
 """A panel per marginal."""
 
 from collections.abc import Mapping
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,9 @@ from matplotlib.axes import Axes
 
 from postmarg.core.errors import InputError, warn
 from postmarg.core.types import Array
-from postmarg.plots.panels import BLUE, ORANGE, draw_band, legend, name_axis, panels
+from postmarg.plots.panels import BLUE, GREEN, ORANGE, PALETTE, draw_band, legend, name_axis, panels
 from postmarg.posterior import arviz_compat
-from postmarg.posterior.marginal import Marginal
+from postmarg.posterior.marginal import Marginal, default_probability
 
 NAMES = {"stein": "postmarg", "smooth": "postmarg, smooth", "sensitivity": "Published estimator", "kde": "KDE"}
 
@@ -19,6 +20,9 @@ def plot_marginals(
     result: Mapping[str, Marginal],
     compare: str | None = None,
     *,
+    hdi: bool | float = False,
+    ref_val: float | Mapping[str, float] | None = None,
+    difference: bool = False,
     ax: Any = None,
     prob: float = 0.95,
     figsize: tuple[float, float] | None = None,
@@ -29,6 +33,12 @@ def plot_marginals(
     ----------
     compare : {"kde", None}
         Also draw ArviZ's KDE of the same draws.
+    hdi : bool or float
+        Shade the highest-density region, of this probability or of ArviZ's default.
+    ref_val : float or dict, optional
+        Mark a value, for all marginals or by label, with the probability on either side.
+    difference : bool
+        Draw the KDE minus the estimate instead, against the band. Where the KDE leaves the band, it is wrong.
     ax : Axes or array of Axes, optional
         At least one per marginal. By default a new figure is made.
     prob : float
@@ -46,12 +56,74 @@ def plot_marginals(
     for panel, label in zip(axes, labels, strict=True):
         marginal = result[label]
         x = line_grid(marginal)
-        draw_band(panel, x, marginal.pdf(x), prob, BLUE, f"{NAMES[marginal.method]}, {prob:.0%} band")
+        if difference:
+            _draw_difference(panel, marginal, x, prob)
+            continue
+        draw_band(panel, x, marginal.pdf(x), prob, _colour(marginal), f"{NAMES[marginal.method]}, {prob:.0%} band")
+        if hdi:
+            _shade_hdi(panel, marginal, default_probability(None if hdi is True else hdi))
         if compare:
             draw_kde(panel, marginal, x)
         frame(panel, marginal, x)
+        value = ref_val.get(label) if isinstance(ref_val, Mapping) else ref_val
+        if value is not None:
+            _mark(panel, marginal, value)
     legend(axes, own_figure=ax is None)
     return axes
+
+
+def plot_overlay(
+    results: Mapping[str, Mapping[str, Marginal]],
+    *,
+    ax: Any = None,
+    prob: float = 0.95,
+    figsize: tuple[float, float] | None = None,
+) -> Array:
+    """Draw several results, given by name, on shared panels; return the axes."""
+    labels = capped(list(dict.fromkeys(label for result in results.values() for label in result)))
+    axes = panels(len(labels), ax, figsize)
+    for panel, label in zip(axes, labels, strict=True):
+        present = [
+            (name, result[label], colour)
+            for (name, result), colour in zip(results.items(), cycle(PALETTE))
+            if label in result
+        ]
+        for name, marginal, colour in present:
+            x = line_grid(marginal)
+            draw_band(panel, x, marginal.pdf(x), prob, colour, f" {name}")  # Matplotlib hides a leading underscore
+        name_axis(panel, label, all(marginal.reliable for _, marginal, _ in present))
+        panel.set_ylim(bottom=0)
+    legend(axes, own_figure=ax is None)
+    return axes
+
+
+def _colour(marginal: Marginal) -> str:
+    return GREEN if marginal.method == "smooth" else BLUE
+
+
+def _shade_hdi(ax: Axes, marginal: Marginal, prob: float) -> None:
+    for low, high in marginal.quietly("hdi", prob).value:
+        x = np.linspace(low, high, 200)
+        ax.fill_between(x, marginal.pdf(x).value, color="0.88", linewidth=0, zorder=0, label=f"{100 * prob:g}% HDI")
+
+
+def _mark(ax: Axes, marginal: Marginal, value: float) -> None:
+    below, (low, high) = float(marginal.cdf(value)), ax.get_xlim()
+    ax.axvline(value, color="black", linewidth=0.8, linestyle=":")
+    ax.set_xlim(min(low, value - 0.03 * (high - low)), max(high, value + 0.03 * (high - low)))
+    ax.set_title(f"{below:.1%} < {value:g} < {1 - below:.1%}", fontsize="small", loc="left")
+
+
+def _draw_difference(ax: Axes, marginal: Marginal, x: Array, prob: float) -> None:
+    kde = marginal.kde()
+    x = x[~kde.density.unseen(x)] if marginal.wraps_at is None else x
+    ours = marginal.pdf(x)
+    half = ours.interval(prob)[1] - ours.value
+    ax.fill_between(x, -half, half, color=BLUE, alpha=0.3, linewidth=0, label=f"{prob:.0%} band")
+    ax.axhline(0, color=BLUE, linewidth=0.8)
+    ax.plot(x, kde.pdf(x).value - ours.value, color=ORANGE, linewidth=1.2, label="ArviZ KDE − estimate")
+    ax.set_ylabel("difference" if ax.get_ylabel() == "density" else ax.get_ylabel())
+    name_axis(ax, marginal.label, marginal.reliable)
 
 
 def capped(labels: list[str]) -> list[str]:

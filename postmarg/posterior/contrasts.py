@@ -65,8 +65,12 @@ def contrast(draws: Draws, name: str, given: str | Mapping[str, float]) -> Varia
     corners = np.sort([term.weight * term.variable.bounds[term.element] for term in terms], axis=1)
     plain = Variable(name, {}, values, corners.sum(axis=0, keepdims=True), np.array([-1]))
     own = np.array([term.variable.coordinates[term.element] for term in terms])
-    if len(terms) == 1 and terms[0].weight == 1 and own[0] >= 0:
-        return replace(plain, coordinates=own, wraps_at=terms[0].variable.wraps_at)
+    if len(terms) == 1 and terms[0].weight == 1:
+        whole, element = terms[0].variable, terms[0].element
+        prior = whole.log_prior
+        plain = replace(plain, wraps_at=whole.wraps_at, log_prior=prior and (lambda _, x: prior(element, x)))
+        if own[0] >= 0 or whole.function is None:
+            return replace(plain, coordinates=own)
     if any(term.variable.wraps_at is not None for term in terms):
         raise InputError(f"The contrast {name!r} holds an angle, whose sums depend on where the circle is cut.")
     if any(j < 0 and term.variable.function is None for j, term in zip(own, terms, strict=True)):

@@ -64,7 +64,7 @@ def denoise(mesh: Mesh, score: Array, around: Surroundings) -> tuple[Array, Arra
     # Where the noise is far above its usual level, as next to some bounds, the controls are scaled up with it.
     sd = np.sqrt(mesh.noise_variance(residual))
     unit = np.maximum(sd / (3 * np.median(sd) + 1e-300), 1)[mesh.interval]
-    explained, influence = _cross_fit([linear, scaling], residual / unit, mesh.weights)
+    explained, influence = cross_fit([linear, scaling], residual / unit, mesh.weights)
     residual = mesh.detrend(score / unit - explained)
     if _is_quiet(mesh, residual):
         return score - explained * unit, influence * unit
@@ -73,7 +73,7 @@ def denoise(mesh: Mesh, score: Array, around: Surroundings) -> tuple[Array, Arra
     variance = mesh.noise_variance(residual)
     weights = mesh.weights * ((variance + NEGLIGIBLE_VARIANCE) ** -0.25)[mesh.interval]
     sets = [linear, scaling, *_richer_sets(mesh.normal_score, around, linear, scaling, residual * weights)]
-    explained, influence = _cross_fit(sets, residual + explained, weights)
+    explained, influence = cross_fit(sets, residual + explained, weights)
     return score - explained * unit, influence * unit
 
 
@@ -110,7 +110,7 @@ def _richer_sets(z: Array, around: Surroundings, linear: Array, scaling: Array, 
     return sets
 
 
-def _cross_fit(sets: list[Array], target: Array, weights: Array) -> Array:
+def cross_fit(sets: list[Array], target: Array, weights: Array) -> Array:
     """Predict `target` in each fold from a fit to the others, using as many of `sets` as help.
 
     One Cholesky factor per fold solves all the nested regressions. The held-out error picks one.

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from postmarg.core.support import Support
-from postmarg.core.types import Array
+from postmarg.core.types import Array, Seed
 
 # A table has a row per draw, chain after chain. Only `table[:, columns]` and `table[rows]` are
 # asked of it, so it can be a view of the user's array.
@@ -43,6 +43,8 @@ class Variable:
         The coordinates that `function` takes, if not all.
     wraps_at : float, optional
         For an angle, where its stored range starts. `values` are then unwrapped around their mean.
+    log_prior : callable, optional
+        `log_prior(element, x)`, if the model states the marginal prior exactly.
     """
 
     name: str
@@ -53,6 +55,7 @@ class Variable:
     function: Function | None = None
     inputs: Array | None = None
     wraps_at: float | None = None
+    log_prior: Callable[[int, Array], Array] | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -113,6 +116,8 @@ class Draws:
         Why gradients are missing, and how to get them from this source.
     log_density : callable, optional
         `log_density(positions, rows)`, Jacobians included.
+    prior_draws : callable, optional
+        `prior_draws(rng)` gives tables of prior draws by variable.
     rows : ndarray of int, optional
         The source's row of each draw, when some were dropped.
     """
@@ -125,6 +130,7 @@ class Draws:
     advice: str = ""
     importance: Array | None = None
     log_density: Function | None = field(default=None, repr=False)
+    prior_draws: Callable[[Seed], Mapping[str, Table]] | None = field(default=None, repr=False)
     rows: Array | None = None
 
     @property

@@ -81,7 +81,8 @@ def estimate(label: str, quantity: Quantity, around: Surroundings | None, fault:
 
     problems = [note for note in (fault, *problems, fit.problem) if note]
     notes = (*problems, *filter(None, fit.notes))
-    return Marginal(label, fit.method, not problems, notes, fit.density, values, weights)
+    scores = quantity.pivot.score.copy() if problems and quantity.pivot else None
+    return Marginal(label, fit.method, not problems, notes, fit.density, values, weights, scores=scores)
 
 
 def _from_draws(quantity: Quantity, ordered: Array, weights: Array) -> _Fit:

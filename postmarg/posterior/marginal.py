@@ -2,22 +2,30 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from postmarg.core.batches import BATCHES
-from postmarg.core.errors import warn
-from postmarg.core.estimate import Estimate, check_points
-from postmarg.core.support import Support
+from postmarg.core.batches import BATCHES, stderr_of
+from postmarg.core.errors import InputError, warn
+from postmarg.core.estimate import Estimate, check_points, check_probability
+from postmarg.core.support import TURN, Support
 from postmarg.core.types import Array
-from postmarg.posterior import kde
+from postmarg.posterior import arviz_compat, kde, peaks
 from postmarg.posterior.curve import Curve
+from postmarg.posterior.probability import Masses, masses_of
 from postmarg.posterior.published import Published
 from postmarg.posterior.scale import weighted_quantiles
 
 EXTRAPOLATED = "Some points lie beyond the draws. The density there is extrapolated, and its relative error is unknown."
 AT_MINUS_SHIFT = 'The published estimator does not exist at minus its shift. Use shift="auto".'
+BEYOND_THE_DRAWS = "A quantile lies beyond the outermost draws, so it is extrapolated. Take more draws."
+
+
+def default_probability(prob: float | None) -> float:
+    """Return `prob`, or ArviZ's setting "stats.ci_prob"."""
+    return float(check_probability(arviz_compat.setting("stats.ci_prob") if prob is None else prob, "prob"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +44,8 @@ class Marginal:
         The draws on the user's scale, chain after chain, and their weights.
     wraps_at : float or None
         For an angle, where its range of 2π starts. `draws` and `support` are unwrapped around the mean.
+    scores : ndarray or None
+        The raw score samples of a flagged marginal, for its diagnostic plot.
     """
 
     label: str
@@ -46,6 +56,7 @@ class Marginal:
     draws: Array = field(repr=False)
     weights: Array = field(repr=False)
     wraps_at: float | None = field(default=None, repr=False)
+    scores: Array | None = field(default=None, repr=False)
 
     @property
     def support(self) -> Support:
@@ -82,6 +93,81 @@ class Marginal:
             return Estimate(result.value, result.stderr, self.method, False, (*result.notes, AT_MINUS_SHIFT))
         return result
 
+    def cdf(self, x: ArrayLike) -> Estimate:
+        """Return P(X ≤ x): the integral of `pdf`. For an angle it starts at `wraps_at`."""
+        return self.probability(upper=x)
+
+    def probability(self, lower: ArrayLike | None = None, upper: ArrayLike | None = None) -> Estimate:
+        """Return P(lower < X ≤ upper). A side left out is open."""
+        low, high = np.broadcast_arrays(
+            check_points(-np.inf if lower is None else lower, "lower"),
+            check_points(np.inf if upper is None else upper, "upper"),
+        )
+        if (low > high).any():
+            raise InputError("lower must not exceed upper. Swap them.")
+        ends, masses, curve = np.stack([low.ravel(), high.ravel()]), self._masses, self.curve
+        if self.wraps_at is not None:
+            ends = np.clip(ends, self.wraps_at, self.wraps_at + TURN)
+        y = np.clip(self._unwrapped(ends), self.support.lower, self.support.upper)
+        x = curve.scale.forward(y)
+        rows = masses.between(x[0], x[1])
+        if self.wraps_at is not None:  # an arc that crosses the cut
+            rows[0] += np.round((np.diff(ends, axis=0) - np.diff(y, axis=0))[0] / TURN)
+        # Beyond the draws, all that is known is that the mass is no more than lies beyond the last of them.
+        outer = np.where(x < curve.seen[0, 0], masses.cdf(curve.seen[0, :1]), 1 - masses.cdf(curve.seen[-1, 1:]))
+        beyond = (
+            ((x < curve.seen[0, 0]) | (x > curve.seen[-1, 1])) & (y > self.support.lower) & (y < self.support.upper)
+        )
+        whole = (y[0] <= self.support.lower) & (y[1] >= self.support.upper)
+        stderr = np.where(
+            whole, 0, stderr_of(rows[1:]) + (beyond * np.maximum(outer, 1 / len(self.draws))).sum(axis=0) / 2
+        )
+        value = np.where(whole, 1, np.clip(rows[0], 0, 1))
+        return self._estimate(value.reshape(low.shape), stderr.reshape(low.shape), EXTRAPOLATED if beyond.any() else "")
+
+    def quantile(self, p: ArrayLike) -> Estimate:
+        """Return the inverse of `cdf`."""
+        return self._warned(self.quietly("quantile", p))
+
+    def mode(self) -> Estimate:
+        """Return the highest point of the density, which may be a bound."""
+        return self._warned(self.quietly("mode"))
+
+    def hdi(self, prob: float | None = None) -> Estimate:
+        """Return the highest-density region, shaped (pieces, 2). `prob` defaults to ArviZ's "stats.ci_prob".
+
+        Several modes can give several pieces. Where the density is high on a bound, the region starts there.
+        """
+        return self._warned(self.quietly("hdi", prob))
+
+    def quietly(self, name: str, argument: Any = None) -> Estimate:
+        """Return "quantile", "mode" or "hdi" without warning, for a caller that reports many at once."""
+        if name == "quantile":
+            found = self._quantile(check_probability(argument, "p"))
+        elif name == "mode":
+            found = replace(self._mode, value=self._wrapped(self._mode.value))
+        else:
+            region = peaks.highest_density_region(
+                self._masses, default_probability(argument), self._mode, self._is_smooth
+            )
+            found = region if self.wraps_at is None else peaks.around_the_circle(region, self.wraps_at)
+        result = self._estimate(found.value, found.stderr)
+        return replace(result, reliable=False, notes=(found.doubt, *result.notes)) if found.doubt else result
+
+    def plot_diagnostic(self, ax: Any = None) -> Any:
+        """Show why a marginal was flagged: its draws in order, their histogram, and its gradients."""
+        from postmarg.plots.diagnostic import plot_diagnostic
+
+        return plot_diagnostic(self, ax)
+
+    def histogram(self, edges: Array) -> Array:
+        """Return the density of the draws between increasing edges."""
+        return (
+            np.histogram(self._wrapped(self.draws), edges, weights=self.weights)[0]
+            / self.weights.sum()
+            / np.diff(edges)
+        )
+
     def table(self, points: int = 256) -> Array:
         """Return the grid, the density and its standard error as three rows."""
         grid = self.grid(points)
@@ -95,7 +181,7 @@ class Marginal:
     def grid(self, points: int = 256) -> Array:
         """Return points that show the bulk of the density, and any bound that it reaches."""
         if self.wraps_at is not None:
-            return np.linspace(self.wraps_at, self.wraps_at + 2 * np.pi, points)
+            return np.linspace(self.wraps_at, self.wraps_at + TURN, points)
         outer, low, high, far = weighted_quantiles(self.draws, self.weights, [0.0005, 0.05, 0.95, 0.9995])
         # Heavy tails are cut off, so that a few outliers do not flatten the picture.
         start, stop = max(outer, low - (high - low)), min(far, high + (high - low))
@@ -111,11 +197,47 @@ class Marginal:
         measure = 2 * length / length[-1] + np.interp(at, quantiles, levels)
         return np.interp(np.linspace(measure[0], measure[-1], points), measure, at)
 
+    @property
+    def _masses(self) -> Masses:
+        return masses_of(self.curve)
+
+    @property
+    def _is_smooth(self) -> bool:
+        return self.method in ("smooth", "kde")
+
+    @cached_property
+    def _mode(self) -> peaks.Found:
+        return peaks.mode(self._masses, self._is_smooth)
+
+    def _quantile(self, levels: Array) -> peaks.Found:
+        masses, p = self._masses, levels.ravel()
+        origin = np.zeros((len(masses.rows), 1))
+        if self.wraps_at is not None:
+            origin = masses.tail(self.curve.scale.forward(self._unwrapped(np.array([self.wraps_at]))))
+        y, stderr = masses.quantile((p + origin[0]) % 1, origin[1:])
+        x, (below, above) = self.curve.scale.forward(y), np.isinf(self.density.scale.ends)
+        rare = 1 / len(self.draws)
+        beyond = (below & ((x < self.curve.seen[0, 0]) | (p < rare))) | (
+            above & ((x > self.curve.seen[-1, 1]) | (p > 1 - rare))
+        )
+        return peaks.Found(
+            self._wrapped(y).reshape(levels.shape), stderr.reshape(levels.shape), BEYOND_THE_DRAWS * bool(beyond.any())
+        )
+
+    def _warned(self, estimate: Estimate) -> Estimate:
+        """Warn of a doubt about this answer alone; one about the whole marginal has been reported already."""
+        if self.reliable and not estimate.reliable:
+            warn(f"{self.label}: {estimate.notes[0]}")
+        return estimate
+
+    def _wrapped(self, y: Array) -> Array:
+        return y if self.wraps_at is None else self.wraps_at + (y - self.wraps_at) % TURN
+
     def _unwrapped(self, y: Array) -> Array:
         if self.wraps_at is None:
             return y
         with np.errstate(invalid="ignore"):
-            return self.support.lower + (y - self.support.lower) % (2 * np.pi)
+            return self.support.lower + (y - self.support.lower) % TURN
 
     def _estimate(self, value: Array, stderr: Array, note: str = "") -> Estimate:
         notes = (*self.notes, note) if note else self.notes

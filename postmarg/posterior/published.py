@@ -46,7 +46,7 @@ class Published:
         nodes = subdivide(knots)
         rows = np.nan_to_num(self._rows(self.scale.inverse(nodes)) * np.exp(self.scale.log_jacobian(nodes)))
         flat = LogSpline(knots, np.zeros((len(knots) - 1, 4)))
-        return normalised(Curve(self.scale, flat, rows[0], rows[1:], self.seen, (True, True)))
+        return normalised(Curve(self.scale, flat, np.maximum(rows[0], 1e-12), rows[1:], self.seen, (True, True)))
 
     def _rows(self, y: Array) -> Array:
         """Return the density in row 0, then its noise."""

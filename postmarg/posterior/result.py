@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from postmarg.core.errors import UnknownNameError, listing, unknown_name
+from postmarg.core.errors import UnknownNameError, listing, unknown_name, warn
 from postmarg.posterior.marginal import Marginal
 from postmarg.posterior.selection import Selection
 
 if TYPE_CHECKING:
+    import pandas as pd
     import xarray as xr
 
 FIELDS = ("x", "density", "stderr")
@@ -93,12 +94,43 @@ class Marginals(Mapping[str, Marginal]):
                 coords[f"{selection.name}_{fact}"] = (dims, np.reshape(column, shape))
         return xr.Dataset(data, coords)
 
-    def report(self) -> str:
-        """Return the summary as text, with every note below it."""
-        lines = [
-            f"{label}  {m.method}  {m.reliable}  {m.pdf(np.median(m.draws)):.6f} {m.notes}" for label, m in self.items()
-        ]
-        return "\n".join(lines)
+    def summary(self, prob: float | None = None, ref_val: float | None = None) -> "pd.DataFrame":
+        """Return a row per marginal: mode, median and HDI, each with its standard error in a `_se` column.
+
+        The HDI's columns are its outer ends, and `hdi_pieces` says if there are gaps between them. `prob`
+        defaults to ArviZ's "stats.ci_prob". With `ref_val`, the probability of exceeding it is added.
+        `kde_gain` estimates the KDE's squared error over ours. `attrs["notes"]` holds the notes by label.
+        """
+        from postmarg.posterior.summary import summarise
+
+        table = summarise(self, prob, ref_val)
+        doubted = [label for label in self if self[label].reliable and not table["reliable"][label]]
+        if doubted:
+            warn(f"Partly unreliable: {listing(doubted)}. {doubted[0]}: {table.attrs['notes'][doubted[0]][0]}")
+        return table
+
+    def report(self, prob: float | None = None, ref_val: float | None = None) -> str:
+        """Return the whole summary as text, with the notes and the skipped variables below it."""
+        from postmarg.posterior.summary import summarise
+
+        table = summarise(self, prob, ref_val)
+        labels: dict[str, list[str]] = {}
+        for label, notes in table.attrs["notes"].items():
+            for note in notes:
+                labels.setdefault(note, []).append(label)
+        for label, reason in self.skipped.items():
+            labels.setdefault(f"No density: {reason}.", []).append(label)
+        remarks = [f"{listing(names)}: {note}" for note, names in labels.items()]
+        return "\n".join([table.as_text(), *[""] * bool(remarks), *remarks])
+
+    def to_arviz(self) -> "xr.Dataset":
+        """Return the curves in the layout of ArviZ 1's KDE, for ``az.plot_dist(idata, stats={"dist": curves})``."""
+        curves = self.to_xarray().reset_coords(drop=True)
+        field, *_, point = next(iter(curves.data_vars.values())).dims
+        curves = curves.isel({field: [0, 1]}).rename({field: "plot_axis", point: "kde_dim"})
+        for array in curves.data_vars.values():
+            array.attrs["kind"] = "kde"
+        return curves.assign_coords(plot_axis=["x", "y"])
 
     def save(self, path: "str | os.PathLike[str]") -> None:
         """Write a .nc file, which `postmarg.load` reopens whole, or the curves as .csv or .json."""

@@ -95,7 +95,7 @@ def test_nutpie_transforms_are_recovered_and_verified():
         pm.TruncatedNormal("upper", 0, 1, upper=0.5)
         pm.Uniform("moving", low, low + 1)
     options = {"chains": 4, "seed": 1, "progress_bar": False, "store_gradient": True, "store_unconstrained": True}
-    result = postmarg.marginals(nutpie.sample(nutpie.compile_pymc_model(model), **options))
+    result = postmarg.marginals(nutpie.sample(nutpie.compile_pymc_model(model), target_accept=0.95, **options))
     laws = {
         "x[1, 0]": stats.norm(),
         "x_0": stats.norm(5),
@@ -113,10 +113,14 @@ def test_numpyro():
     import numpyro
     from numpyro import distributions as dist
 
-    def regression(x, y=None):
+    jax.config.update("jax_enable_x64", False)  # NumPyro's default, which PyMC's JAX samplers change
+
+    def regression(x, y=None):  # its data come both as arguments and from outside
         centred, slope = numpyro.sample("centred", dist.Normal(0, 5)), numpyro.sample("x", dist.Normal(0, 5))
         intercept = numpyro.deterministic("Intercept", centred - slope * x.mean())
-        numpyro.sample("y", dist.Normal(intercept + slope * x, numpyro.sample("sigma", dist.HalfNormal(2))), obs=y)
+        numpyro.sample(
+            "y", dist.Normal(intercept + slope * (x + X) / 2, numpyro.sample("sigma", dist.HalfNormal(2))), obs=y
+        )
         numpyro.sample("share", dist.Dirichlet(np.array([2.0, 3, 4])))
 
     kernel = numpyro.infer.NUTS(regression)
@@ -129,6 +133,12 @@ def test_numpyro():
     result = postmarg.marginals(mcmc)
     check(result)
     assert_agrees(result["share[2]"].pdf([0.3, 0.6]), stats.beta(4, 5).pdf([0.3, 0.6]), 0.01)
+    for name, null, prior in (
+        ("sigma", 1, stats.halfnorm(0, 2)),
+        ("Intercept", 1, stats.norm(0, 5 * np.hypot(1, X.mean()))),
+    ):
+        truth = prior.pdf(null) / EXACT[name].pdf(np.array([null], dtype=float))[0]
+        assert_agrees(postmarg.bayes_factor(mcmc, name, ref_val=null, rng=0).bf10, truth, 0.02)
 
 
 def test_bambi():

@@ -70,3 +70,12 @@ def test_bad_usage_is_code_2(run):
         2
     ] * 3
     assert commands.METHODS == METHODS
+
+
+def test_bayes_factor(run, tmp_path):
+    line = "bayes-factor draws.csv --gradient model.py:gradient -b tau=0: --var mu"
+    point, interval = run(f"{line} --prior norm(0,2) --plot bf.png"), run(f"{line} --ref-val=:0 --prior 0.2")
+    values = [float(done.stdout.split("BF01 = ")[1].split()[0]) for done in (point, interval)]
+    assert values == pytest.approx([2, 4], rel=1e-3)
+    assert (tmp_path / "bf.png").exists()
+    assert run(f"{line} --prior __import__(os)").exit_code == 2

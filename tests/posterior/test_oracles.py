@@ -53,7 +53,7 @@ def test_cross_fit_equals_least_squares_on_the_other_folds(seed):
         rest = np.delete(np.arange(400), fold)
         root = np.sqrt(weights[rest])
         slow[fold] = np.linalg.lstsq((useful[:, rest] * root).T, target[rest] * root)[0] @ useful[:, fold]
-    assert controls._cross_fit([useful, useless], target, weights)[0] == pytest.approx(slow, abs=1e-6)
+    assert controls.cross_fit([useful, useless], target, weights)[0] == pytest.approx(slow, abs=1e-6)
 
 
 def test_pilot_is_stationary_for_the_objective_written_on_draws():

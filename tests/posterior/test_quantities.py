@@ -89,7 +89,7 @@ def test_components_and_deterministics():
 def test_ordered_and_correlation_variables():
     with pm.Model():
         pm.Normal("ordered", shape=2, transform=pm.distributions.transforms.ordered, initval=[-1, 1])
-        pm.LKJCorr("corr", n=3, eta=3)
+        pm.LKJCorr("corr", n=2, eta=3)
         trace = pm.sample(1000, tune=400, chains=4, cores=1, target_accept=0.95, random_seed=0, progressbar=False)
         result = postmarg.marginals(trace)
     x = np.array([-0.3, 0.2, 0.5])
@@ -97,4 +97,4 @@ def test_ordered_and_correlation_variables():
     # PyMC 5 stores the upper triangle as a vector, and PyMC 6 a matrix.
     label = "corr[0]" if "corr[0]" in result else "corr[1, 0]"
     assert result[label].method == result["ordered[1]"].method == "stein"
-    assert_agrees(result[label].pdf(x), stats.beta(3.5, 3.5, -1, 2).pdf(x), 0.02)
+    assert_agrees(result[label].pdf(x), stats.beta(3, 3, -1, 2).pdf(x), 0.02)

@@ -1,0 +1,74 @@
+"""Accuracy and coverage of modes, HDIs and quantiles beside ArviZ's, and the Pima Bayes factors.
+
+python -m benchmarks.answers [--runs N]
+"""
+
+import argparse
+import warnings
+
+import numpy as np
+import nutpie
+
+import postmarg
+from benchmarks.common import environment, rounded, timed
+from benchmarks.runs import reference_runs
+from models.posteriors import REFERENCES
+from postmarg.demo.pima import COEFFICIENTS, PREDICTORS, pima
+from postmarg.posterior.arviz_compat import arviz
+
+PROB, LEVELS = 0.9, [0.025, 0.975]
+ANSWERS = ("Mode", "HDI, lower end", "HDI, upper end", "2.5% quantile", "97.5% quantile")
+
+
+def ours(marginal):
+    """Return the five answers with their 95% intervals, as rows: value, lower, upper."""
+    region = marginal.hdi(PROB)
+    estimates = [marginal.mode(), region[0, 0], region[-1, 1], *(marginal.quantile(level) for level in LEVELS)]
+    return np.transpose([(estimate.value, *estimate.interval(0.95)) for estimate in estimates])
+
+
+def theirs(draws):
+    az = arviz()
+    return [float(az.mode(draws)), *az.hdi(draws, PROB), *np.quantile(draws, LEVELS)]
+
+
+def measure(name, count):
+    """Yield each marginal's ratio of mean squared errors, and its coverage."""
+    _, reference, runs = reference_runs(name, count)
+    results = [postmarg.marginals(draws, **reference.selection()) for draws in runs]
+    for label, exact in reference.exact.items():
+        truth = np.array([exact.mode(), *exact.hdi(PROB), *exact.quantile(LEVELS)])
+        value, lower, upper = np.stack([ours(result[label]) for result in results], axis=1)
+        peer = np.array([theirs(result[label].draws) for result in results])
+        with np.errstate(divide="ignore"):  # an answer on a bound can be exactly right
+            gain = np.mean((peer - truth) ** 2, axis=0) / np.mean((value - truth) ** 2, axis=0)
+        yield gain, np.mean((lower - 1e-12 <= truth) & (truth <= upper + 1e-12), axis=0)
+
+
+def bayes_factors():
+    model, data = REFERENCES["pima"]().model, pima()
+    trace = nutpie.sample(nutpie.compile_pymc_model(model), chains=4, seed=1, progress_bar=False)
+    print("\n| Pima slope | log BF10 | Exact | Seconds, once compiled |\n|---|--:|--:|--:|")
+    for name in PREDICTORS:
+        result, seconds = timed(postmarg.bayes_factor, trace, f"beta[{name}]", model=model, repeat=2)
+        exact = -np.log(np.sqrt(2 * np.pi) * data.exact_marginal(COEFFICIENTS.index(name), degree=20, reach=10)(0.0))
+        print(f"| {name} | {result.log_bf10} | {exact:.4f} | {seconds:.2f} |")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--runs", type=int, default=40)
+    runs = parser.parse_args().runs
+    warnings.simplefilter("ignore", postmarg.PostmargWarning)
+    print(f"{runs} runs; {environment('arviz', 'nutpie')}\n")
+    gains, coverage = np.stack([row for name in REFERENCES for row in measure(name, runs)], axis=1)
+    print("| Answer | Gain: median marginal | worst | Coverage: all marginals | worst |\n|---|--:|--:|--:|--:|")
+    for name, gain, covered in zip(ANSWERS, gains.T, coverage.T, strict=True):
+        print(
+            f"| {name} | {rounded(np.median(gain))} | {rounded(gain.min())} | {covered.mean():.1%} | {covered.min():.0%} |"
+        )
+    bayes_factors()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,66 @@
+"""What a PyMC model says about its priors."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
+
+from postmarg.adapters.trace import Trace
+from postmarg.core.types import Array, Seed
+from postmarg.posterior.draws import Draws
+
+PRIOR_DRAWS = 40_000
+# Other transforms, such as an ordering, change the prior that the distribution declares.
+HARMLESS = ("log", "logodds", "interval", "log_exp_m1", "circular", "simplex", "zerosum", "cholesky")
+
+
+def with_priors(draws: Draws, trace: Trace, model: Any, data: dict[Any, Any]) -> Draws:
+    """Attach exact priors where the model states them, and a way to draw from the rest.
+
+    A Potential may belong to the prior or to the likelihood, so a variable that enters one has no known prior.
+    """
+    free = set(model.free_RVs)
+    altered = {rv for rv in ancestors(model.potentials) if rv in free} | {rv for rv in free if _is_altered(model, rv)}
+    variables = dict(draws.variables)
+    for rv in free - altered:
+        if rv.owner.op.ndim_supp == 0 and not free & set(ancestors(rv.owner.inputs)):
+            variables[rv.name] = replace(variables[rv.name], log_prior=_log_prior(rv, variables[rv.name].shape, data))
+
+    def prior_draws(rng: Seed) -> dict[str, Array]:
+        nodes = [
+            n
+            for n in model.free_RVs + model.deterministics
+            if n.name in variables and not altered & set(ancestors([n]))
+        ]
+        stored = trace.prior_tables()
+        if stored or not nodes:
+            return {node.name: stored[node.name] for node in nodes if node.name in stored}
+        count = int(np.clip(5e7 / sum(variables[node.name].size for node in nodes), 1000, PRIOR_DRAWS))
+        graphs = graph_replace(nodes, data, strict=False)
+        values = pm.draw(graphs, draws=count, random_seed=np.random.default_rng(rng))
+        return {node.name: np.reshape(value, (count, -1)) for node, value in zip(nodes, values, strict=True)}
+
+    return replace(draws, variables=variables, prior_draws=prior_draws)
+
+
+def _is_altered(model: Any, rv: Any) -> bool:
+    """Say whether a variable is improper, or has a transform that changes its law."""
+    transform = model.rvs_to_transforms[rv]
+    return isinstance(rv.owner.op, pm.Flat | pm.HalfFlat) or not (
+        transform is None or transform.name.startswith(HARMLESS)
+    )
+
+
+def _log_prior(rv: Any, shape: tuple[int, ...], data: dict[Any, Any]) -> Callable[[int, Array], Array]:
+    @cache
+    def compiled() -> Any:
+        value = rv.type()
+        return pytensor.function([value], graph_replace(pm.logp(rv, value), data, strict=False), mode="FAST_COMPILE")
+
+    return lambda element, x: np.array([np.ravel(compiled()(np.full(shape, at, dtype=rv.dtype)))[element] for at in x])

@@ -1,0 +1,98 @@
+"""The entry point for Bayes factors."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from postmarg.api import estimate_selected, read_selected
+from postmarg.core.errors import InputError, listing, unknown_name, warn
+from postmarg.core.threads import single_threaded
+from postmarg.core.types import Seed
+from postmarg.posterior.evidence import BayesFactor, weigh
+from postmarg.posterior.prior import find_prior
+from postmarg.posterior.sliding import slider
+
+SIDES = {"two-sided": 0, "greater": 1, "less": -1}
+OTHER_PRIOR = "prior= differs from the model's prior at the null, so the model's was used. Remove one of them."
+
+
+def bayes_factor(
+    trace: Any,
+    var_name: str,
+    *,
+    ref_val: float | tuple[float | None, float | None] = 0,
+    alternative: str = "two-sided",
+    prior: Any = None,
+    log_density: Callable[[dict[str, Any]], float] | None = None,
+    rng: Seed = None,
+    **source: Any,
+) -> BayesFactor:
+    """Weigh the evidence against a null hypothesis about one scalar.
+
+    For a point null this is the Savage–Dickey ratio, BF10 = prior density / posterior density at
+    the null. It is a Bayes factor if the null model's prior on the other parameters is the full
+    prior conditioned on the null. For an interval it is the ratio of posterior to prior odds.
+
+    Parameters
+    ----------
+    trace
+        Anything that `marginals` reads.
+    var_name : str
+        A label such as "beta[bmi]", or a contrast.
+    ref_val : float or (low, high)
+        The null: a point, which may be a bound, or an interval. None leaves a side open.
+    alternative : {"two-sided", "greater", "less"}
+        Restricts the alternative of a point null.
+    prior : SciPy distribution, float or array, optional
+        Needed only if neither the model nor the trace gives the prior. A number is the prior density
+        at a point null, or the prior probability of an interval. An array holds prior draws.
+    log_density : callable, optional
+        With `gradients` and no model: the log posterior of one draw, as a dict, up to a constant. It
+        lets draws slide to a null far beyond them.
+    rng : optional
+        Seeds prior draws from the model, if they are needed.
+    **source
+        `model`, `gradients`, `bounds`, `circular`, `weights`, `coords`, `nan_policy` and `progress`, as in `marginals`.
+    """
+    if alternative not in SIDES:
+        raise unknown_name(alternative, SIDES, "alternative")
+    null = _null(ref_val, SIDES[alternative])
+    draws, selections = read_selected(trace, var_names=var_name, log_density=log_density, **source)
+    labels = [label for selection in selections for label in selection.labels]
+    if len(labels) != 1:
+        raise InputError(
+            f"A Bayes factor is about one scalar, but {var_name!r} has several. Choose from: {listing(labels)}."
+        )
+    posterior = estimate_selected(draws, selections, "auto", math.inf, source.get("progress"))[labels[0]]
+    support, variable, element = posterior.support, draws.variables[selections[0].name], int(selections[0].elements[0])
+    if not isinstance(null, tuple) and posterior.wraps_at is None and not support.lower <= null <= support.upper:
+        raise InputError(
+            f"The null {null:g} lies outside the bounds of {var_name!r}, ({support.lower:g}, {support.upper:g})."
+        )
+
+    with single_threaded(), np.errstate(all="ignore"):
+        law, conflict = find_prior(draws, variable, element, labels[0], prior, null, support, rng)
+        ready = cache(lambda: None if draws.gradient_fault else slider(draws, variable, element, posterior))
+        result = weigh(posterior, law, null, SIDES[alternative], ready)
+    if conflict:
+        result = replace(result, log_bf10=replace(result.log_bf10, reliable=False, notes=(OTHER_PRIOR, *result.notes)))
+    if not result.reliable:
+        warn(f"{result.label}: {result.notes[0]}")
+    return result
+
+
+def _null(ref_val: Any, side: int) -> float | tuple[float, float]:
+    try:
+        if np.ndim(ref_val) == 0 and math.isfinite(ref_val):
+            return float(ref_val)
+        low, high = ref_val
+        interval = (-math.inf if low is None else float(low), math.inf if high is None else float(high))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"ref_val must be a finite number or (low, high), but got {ref_val!r}.") from error
+    if not interval[0] < interval[1] or side:
+        raise InputError(f"An interval null needs low < high, and takes no alternative=, but got {ref_val!r}.")
+    return interval

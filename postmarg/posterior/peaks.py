@@ -1,0 +1,217 @@
+"""The mode and the highest-density region, on the user's scale.
+
+An unbiased curve is rough on a small scale, and a maximum or a crossing would chase that
+roughness. So the correction f/q is smoothed here, while the pilot q keeps the shape.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+
+from postmarg.core.batches import stderr_of
+from postmarg.core.support import TURN
+from postmarg.core.types import Array
+from postmarg.posterior.probability import Masses
+
+SIGNIFICANT = 2.5
+MODE_WIDTHS = (0.3, 0.12, 0.05)  # of the kernel, in local standard deviations
+REGION_WIDTHS = (0.05, 0.2, 0.6)
+TIED = "The highest point is not unique within the error: the density is flat, or has modes of equal height."
+UNSURE = "The number of pieces is uncertain: a peak or a dip lies within its error of the region's level."
+TOO_WIDE = "The region reaches the outermost draws. Take more draws, or lower the probability."
+
+
+@dataclass(frozen=True, eq=False)
+class Landscape:
+    """The log density on the user's scale at working points `x`, smoothed, with its noise."""
+
+    x: Array
+    height: Array
+    noise: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """Points on the user's scale with their standard errors, and any reason to doubt them."""
+
+    value: Array
+    stderr: Array
+    doubt: str = ""
+
+
+def _grid(masses: Masses) -> Array:
+    seen, nodes = masses.curve.seen, masses.nodes
+    nodes = nodes[(nodes >= seen[0, 0] - 1e-9) & (nodes <= seen[-1, 1] + 1e-9)]
+    return np.interp(np.arange(3 * len(nodes) - 2) / 3, np.arange(len(nodes)), nodes)
+
+
+def _log_pilot(masses: Masses, x: Array) -> Array:
+    return masses.curve.log_q(x) - masses.curve.scale.log_jacobian(x)
+
+
+def _local_sd(masses: Masses) -> float:
+    """Return the standard deviation of a normal density that is as high as this one."""
+    return 0.4 / float(np.max(masses.rows[0] * np.exp(masses.curve.log_q(masses.nodes))))
+
+
+def _landscape(masses: Masses, width: float) -> Landscape:
+    """Smooth the ratio at the nodes with a local straight line, which has no bias at an end."""
+    nodes, x = masses.nodes, _grid(masses)
+    offsets = (nodes - nodes[:, None]) / np.maximum(width, np.gradient(nodes)[:, None] / 2)
+    kernel = np.exp(-np.minimum(offsets**2 / 2, 50)) * (np.abs(offsets) < 5)
+    s0, s1, s2 = ((kernel * offsets**power).sum(axis=1, keepdims=True) for power in range(3))
+    smoothed = masses.rows @ (kernel * (s2 + 1e-9 - s1 * offsets) / (s0 * (s2 + 1e-9) - s1**2)).T
+    cell, t = masses.curve.locate(x)
+    rows = smoothed[:, cell] * (1 - t) + smoothed[:, cell + 1] * t
+    ratio = np.maximum(rows[0], 1e-9 * rows[0].max())
+    return Landscape(x, _log_pilot(masses, x) + np.log(ratio), rows[1:] / ratio)
+
+
+def _on_user_scale(masses: Masses, x: Array, grid: Array) -> Array:
+    """Map points back. A point on an end of the grid stands for the bound there, if there is one."""
+    scale = masses.curve.scale
+    (below, above), support = scale.support.finite, scale.support
+    y = np.where(below & (x <= grid[0]), support.lower, scale.inverse(x))
+    return np.where(above & (x >= grid[-1]), support.upper, y)
+
+
+def mode(masses: Masses, already_smooth: bool) -> Found:
+    """Return the highest point. Its error is half the distance to where the slope becomes significant."""
+    sd = _local_sd(masses)
+    land = _landscape(masses, 0 if already_smooth else 0.15 * sd)
+    top = int(np.argmax(land.height))
+    gap = land.height[top] - land.height
+    tied = (gap < SIGNIFICANT * stderr_of(land.noise - land.noise[:, [top]])) & (gap < 0.3)
+    doubt = TIED if (tied & (np.abs(land.x - land.x[top]) > 1.5 * sd)).any() else ""
+
+    x = np.linspace(max(land.x[top] - 1.2 * sd, land.x[0]), min(land.x[top] + 1.2 * sd, land.x[-1]), 257)
+    # The widest kernel that agrees with all narrower ones has the least noise at no visible bias.
+    tries = [_summit(masses, x, width * sd) for width in ((0.0,) if already_smooth else MODE_WIDTHS)]
+    best = next(
+        t for i, t in enumerate(tries) if all(abs(t[1] - u[1]) <= 0.6 * (u[2] - u[0]) + 1e-12 for u in tries[i:])
+    )
+    low, y, high = _on_user_scale(masses, best, land.x)
+    return Found(y, max(y - low, high - y) / 2, doubt)
+
+
+def _summit(masses: Masses, x: Array, width: float) -> Array:
+    """Return where the slope of the log density is two standard errors above zero, zero, and two below."""
+    nodes, ratio = masses.nodes, np.maximum(masses.rows[0], 1e-9 * masses.rows[0].max())
+    steps = np.diff(np.vstack([np.log(ratio), masses.rows[1:] / ratio]), axis=1)
+    widths, centres = np.diff(nodes), (nodes[1:] + nodes[:-1]) / 2
+    width = max(width, 0.6 * float(np.interp(x[len(x) // 2], centres, widths)))
+    near = np.flatnonzero((centres + widths > x[0] - 5 * width) & (centres - widths < x[-1] + 5 * width))
+    kernel = np.exp(-np.minimum(((centres[near] - x[:, None]) / width) ** 2 / 2, 200)) * np.diff(masses.below[0])[near]
+    rows = steps[:, near] @ (kernel / widths[near] / np.maximum(kernel.sum(axis=1, keepdims=True), 1e-300)).T
+    step = 1e-5 * (x[-1] - x[0])
+    slope = rows[0] + (_log_pilot(masses, x + step) - _log_pilot(masses, x - step)) / (2 * step)
+    error = 2 * stderr_of(rows[1:])
+
+    top = int(np.argmax(np.concatenate([[0], np.cumsum(slope[1:] + slope[:-1])])))
+
+    def crossing(values: Array, after: int | np.integer) -> float:
+        if not 0 <= after < len(x) - 1:
+            return x[0] if after < 0 else x[-1]
+        return x[after] + (x[1] - x[0]) * float(
+            np.clip(values[after] / (values[after] - values[after + 1] + 1e-300), 0, 1)
+        )
+
+    at = top if slope[top] > 0 else top - 1
+    rising, falling = np.flatnonzero(slope > error), np.flatnonzero(slope < -error)
+    low = crossing(slope - error, rising[rising <= at].max(initial=-1))
+    high = crossing(slope + error, falling[falling > at].min(initial=len(x)) - 1)
+    return np.array([low, crossing(slope, at), high])
+
+
+def highest_density_region(masses: Masses, prob: float, peak: Found, already_smooth: bool) -> Found:
+    """Return the pieces of {f ≥ c} that hold `prob`, shaped (pieces, 2). It always contains the mode."""
+    for width in (0.0,) if already_smooth else REGION_WIDTHS:
+        land = _landscape(masses, width * _local_sd(masses))
+        level = optimize.brentq(
+            lambda c, land=land: np.diff(_mass_at(masses, _crossings(land, c), land.x)).sum() - prob,
+            land.height.min() - 1,
+            land.height.max() + 1,
+            xtol=1e-10,
+        )
+        ends = _crossings(land, level)
+        if settled := _is_settled(land, level):
+            break
+    stderr = _end_errors(masses, land, ends)
+    doubt = "" if settled else UNSURE
+    at_mode = np.clip(masses.curve.scale.forward(np.atleast_1d(peak.value)), land.x[0], land.x[-1])
+    held = _mass_at(masses, ends, land.x)
+    flat = np.mean(np.abs(land.height - level) < 5 * np.minimum(stderr_of(land.noise), 0.01)) > 0.7
+    if flat or (peak.doubt and not settled) or abs(np.diff(held).sum() - prob) > 1e-4:
+        # On a flat density any region of this mass would do.
+        held, stderr, doubt = np.array([[0.5 - prob / 2, 0.5 + prob / 2]]), np.full((1, 2), np.nan), TIED
+        ends = masses.inverse(held[0])[None]
+    if not ((ends[:, 0] <= at_mode) & (at_mode <= ends[:, 1])).any():
+        # Only within the error, or for a tiny region: slide the nearest piece, keeping its mass.
+        piece, side = np.unravel_index(np.argmin(np.abs(ends - at_mode)), ends.shape)
+        ends[piece] = masses.inverse(held[piece] + masses.cdf(at_mode) - held[piece, side])
+        ends[piece, side] = at_mode[0] + (2 * side - 1) * 1e-12
+    y = _on_user_scale(masses, ends, land.x)
+    below, above = masses.curve.scale.support.finite
+    if (ends[0, 0] <= land.x[0] and not below) or (ends[-1, 1] >= land.x[-1] and not above):
+        doubt = TOO_WIDE
+    whole = np.ptp(masses.curve.scale.inverse(land.x[[0, -1]]))
+    return Found(y, np.fmin(stderr * np.exp(masses.curve.scale.log_jacobian(ends)), (1 - prob) * whole), doubt)
+
+
+def around_the_circle(region: Found, start: float) -> Found:
+    """Move a region of unwrapped angles into the range that begins at `start`, cutting a piece at its seam."""
+    pieces = []
+    for (low, high), (low_error, high_error) in zip(region.value, region.stderr, strict=True):
+        low, high = np.array([low, high]) - (low - start) // TURN * TURN
+        if high > start + TURN + 1e-12:
+            pieces.append([start, high - TURN, 0, high_error])
+            high, high_error = start + TURN, 0
+        pieces.append([low, high, low_error, high_error])
+    joined = [min(pieces)]
+    for piece in sorted(pieces)[1:]:  # two pieces that meet at the cut are one
+        if piece[0] - joined[-1][1] < 1e-9:
+            joined[-1][1::2] = piece[1::2]
+        else:
+            joined.append(piece)
+    return Found(np.array(joined)[:, :2], np.array(joined)[:, 2:], region.doubt)
+
+
+def _crossings(land: Landscape, level: float) -> Array:
+    """Return the ends of the stretches above a level, a row each."""
+    x, excess = np.pad(land.x, 1, mode="edge"), np.pad(land.height - level, 1, constant_values=-1)
+    before = np.flatnonzero(np.diff(excess > 0))
+    share = excess[before] / (excess[before] - excess[before + 1])
+    return (x[before] + share * (x[before + 1] - x[before])).reshape(-1, 2)
+
+
+def _mass_at(masses: Masses, ends: Array, grid: Array) -> Array:
+    """Return the cdf at the ends; an end of the grid takes the tail beyond it along."""
+    return np.where(ends <= grid[0], 0, np.where(ends >= grid[-1], 1, masses.cdf(ends.ravel()).reshape(ends.shape)))
+
+
+def _is_settled(land: Landscape, level: float) -> bool:
+    """Say whether every piece, and every gap between pieces, stands clear of the level."""
+    z = (land.height - level) / (np.minimum(stderr_of(land.noise), 0.5) + 1e-12)
+    starts = np.flatnonzero(np.diff(z > 0, prepend=z[0] <= 0))
+    clear, above = np.maximum.reduceat(np.abs(z), starts) > SIGNIFICANT, z[starts] > 0
+    pieces = np.flatnonzero(above)
+    return len(pieces) < 2 or bool(clear[pieces[0] : pieces[-1] + 1].all())
+
+
+def _end_errors(masses: Masses, land: Landscape, ends: Array) -> Array:
+    """Linearise the two conditions: equal heights at the free ends, and a fixed mass between them."""
+    x, signs = ends.ravel(), np.tile([-1, 1], len(ends))
+    free = (x > land.x[0]) & (x < land.x[-1])
+    errors = np.zeros(len(x))
+    if free.any():
+        x, signs = x[free], signs[free]
+        step = 0.1 * _local_sd(masses)
+        left, right = np.maximum(x - step, land.x[0]), np.minimum(x + step, land.x[-1])
+        slope = (np.interp(right, land.x, land.height) - np.interp(left, land.x, land.height)) / (right - left)
+        slope = -signs * np.maximum(np.abs(slope), 1e-12)
+        lever = signs * np.exp(np.interp(x, land.x, land.height) + masses.curve.scale.log_jacobian(x)) / slope
+        heights = land.noise[:, np.searchsorted(land.x, x)]
+        level = (heights @ lever - masses.tail(x)[1:] @ signs) / lever.sum()
+        errors[free] = stderr_of((level[:, None] - heights) / slope)
+    return errors.reshape(ends.shape)

@@ -51,7 +51,8 @@ def bayes_factors():
     print("\n| Pima slope | log BF10 | Exact | Seconds, once compiled |\n|---|--:|--:|--:|")
     for name in PREDICTORS:
         result, seconds = timed(postmarg.bayes_factor, trace, f"beta[{name}]", model=model, repeat=2)
-        exact = -np.log(np.sqrt(2 * np.pi) * data.exact_marginal(COEFFICIENTS.index(name), degree=20, reach=10)(0.0))
+        density = data.exact_marginal(COEFFICIENTS.index(name), degree=20, reach=10)
+        exact = -np.log(np.sqrt(2 * np.pi) * density(0.0))
         print(f"| {name} | {result.log_bf10} | {exact:.4f} | {seconds:.2f} |")
 
 
@@ -64,9 +65,8 @@ def main():
     gains, coverage = np.stack([row for name in REFERENCES for row in measure(name, runs)], axis=1)
     print("| Answer | Gain: median marginal | worst | Coverage: all marginals | worst |\n|---|--:|--:|--:|--:|")
     for name, gain, covered in zip(ANSWERS, gains.T, coverage.T, strict=True):
-        print(
-            f"| {name} | {rounded(np.median(gain))} | {rounded(gain.min())} | {covered.mean():.1%} | {covered.min():.0%} |"
-        )
+        cells = rounded(np.median(gain)), rounded(gain.min()), f"{covered.mean():.1%}", f"{covered.min():.0%}"
+        print(f"| {name} |", " | ".join(cells), "|")
     bayes_factors()
 
 

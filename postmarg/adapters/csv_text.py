@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from postmarg.adapters.frames import CHAIN, is_bookkeeping
-from postmarg.core.errors import InputError
+from postmarg.core.errors import InputError, listing, warn
 from postmarg.core.types import Array
 
 DELIMITERS = ";\t|, "  # the comma comes late, since it may be a decimal mark
@@ -51,6 +51,10 @@ def parse(path: Path, text: str) -> pd.DataFrame:
     if start == 0:
         raise InputError(f"{path} has no header. Add a first row with the name of each column.")
     (header_line, header), body = rows[start - 1], rows[start:]
+    if start > 1 and len(header) > 1 and sum(map(bool, rows[start - 2][1])) == len(header):
+        raise InputError(
+            f"{path}: lines {rows[start - 2][0]} and {header_line} both look like a header. Keep the names only."
+        )
     body = [(line, cells) for line, cells in body if cells != header]  # files joined end to end repeat it
     for line, cells in body:
         if len(cells) < len(header) - (not header[-1]) or any(cells[len(header) :]):
@@ -60,6 +64,10 @@ def parse(path: Path, text: str) -> pd.DataFrame:
             )
     lines = [line for line, _ in body]
     columns = [(name, [cells[i] for _, cells in body]) for i, name in enumerate(header) if name]
+    remarks = [name for name, cells in columns if not is_bookkeeping(name) and _is_text(cells)]
+    if remarks:
+        warn(f"{path}: left out the column(s) of text {listing(map(repr, remarks))}.")
+    columns = [(name, cells) for name, cells in columns if name not in remarks]
     numeric = [cells for name, cells in columns if not is_bookkeeping(name)]
     decimal_comma = any("," in cell for cells in numeric for cell in cells)
     if decimal_comma and all(
@@ -75,6 +83,12 @@ def parse(path: Path, text: str) -> pd.DataFrame:
     return pd.concat([_as_number_if_all_are(column) for column in series], axis=1)
 
 
+def _is_text(cells: list[str]) -> bool:
+    return any(cell.casefold() not in _WORDS for cell in cells) and not any(
+        re.search(r"\d|inf|nan", c.lower()) for c in cells
+    )
+
+
 def _as_number_if_all_are(column: pd.Series) -> pd.Series:
     numbers = pd.to_numeric(column, errors="coerce")
     return numbers if numbers.isna().sum() == column.isna().sum() else column
@@ -84,7 +98,7 @@ def _delimiter(text: str) -> str:
     if declared := re.match(r'"?sep=(.)', text):
         return declared[1]
     # The last lines are data, where a title's punctuation cannot mislead.
-    lines = [re.sub(r'"[^"]*"', "x", line).strip(" ") for line in text[-200_000:].splitlines()[-12:]]
+    lines = [re.sub(r'"[^"]*"', "0", line).strip(" ") for line in text[-200_000:].splitlines()[-12:]]
     lines = [line for line in lines if re.search(r"\d", line) and not line.startswith("#")]
     found = next((mark for mark in DELIMITERS if 2 * sum(mark in line for line in lines) > len(lines)), ";")
     # One column of decimal commas has none in its header.

@@ -15,7 +15,7 @@ from postmarg.core.types import Array
 CHAIN = ("chain", ".chain", "chain__")
 DRAW = ("draw", ".draw", "draw__", "iteration", ".iteration", "iter", "iter__")
 DIVERGING = ("diverging", "divergent__")
-_GRADIENT = re.compile(r"grad(?:ient)?_(.+)", re.IGNORECASE)
+_GRADIENT = re.compile(r"grad(?:ient)?[_ ](.+)", re.IGNORECASE)
 _ELEMENT = re.compile(r"([^\[\]]+)\[(.+)\]")
 
 

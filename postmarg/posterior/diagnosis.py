@@ -26,14 +26,12 @@ class Slopes:
 def slopes(marginal: Marginal) -> Slopes:
     """Return E[b h] / E[b] and −E[b′] / E[b] for hat functions b. The outer ones stay flat, to expose a bound."""
     assert marginal.scores is not None
-    u, weights = marginal.support.unconstrain(marginal.support.inside(marginal.draws)), marginal.weights
+    (u, scores), weights = marginal.scores, marginal.weights
     centres = np.unique(weighted_quantiles(u, weights, np.linspace(0.02, 0.98, STRETCHES)))
     hats = np.stack([np.interp(u, centres, row) for row in np.eye(len(centres))])
     rises = np.pad(np.diff(np.eye(len(centres))) / np.diff(centres), ((0, 0), (1, 1)))[:, np.searchsorted(centres, u)]
     size = hats @ weights / weights.sum()
-    (gradient, gradient_noise), (counts, counts_noise) = (
-        batch_mean(t, weights) for t in (hats * marginal.scores, -rises)
-    )
+    (gradient, gradient_noise), (counts, counts_noise) = (batch_mean(t, weights) for t in (hats * scores, -rises))
     return Slopes(
         centres, gradient / size, stderr_of(gradient_noise) / size, counts / size, stderr_of(counts_noise) / size
     )

@@ -81,7 +81,7 @@ def estimate(label: str, quantity: Quantity, around: Surroundings | None, fault:
 
     problems = [note for note in (fault, *problems, fit.problem) if note]
     notes = (*problems, *filter(None, fit.notes))
-    scores = quantity.pivot.score.copy() if problems and quantity.pivot else None
+    scores = np.stack([quantity.pivot.u, quantity.pivot.score]) if problems and quantity.pivot else None
     return Marginal(label, fit.method, not problems, notes, fit.density, values, weights, scores=scores)
 
 

@@ -45,7 +45,7 @@ class Marginal:
     wraps_at : float or None
         For an angle, where its range of 2π starts. `draws` and `support` are unwrapped around the mean.
     scores : ndarray or None
-        The raw score samples of a flagged marginal, for its diagnostic plot.
+        For a flagged marginal's diagnostic plot: the unconstrained draws, and their raw score samples.
     """
 
     label: str

@@ -48,9 +48,26 @@ class Slider:
 
     def log_terms(self, s: float) -> Array:
         """Return the log of each draw's estimate of f(s)."""
+        slid = self.position + np.outer(s - self.x, self.direction)
+        terms = self._at(slid)
+        if not np.isfinite(terms.max()) or slid.shape[1] == 1:
+            return terms
+        # Far out, the other coordinates have another mean and spread. Each half of the draws is
+        # mapped onto the moments that the other half's weights reveal, if that evens the weights.
+        first, second = np.array_split(np.arange(len(slid)), 2)
+        log_weights, log_volume = terms + np.log(self.draws.weights), np.zeros(len(slid))
+        matched = np.empty_like(slid)
+        for mine, other in ((first, second), (second, first)):
+            matched[mine], log_volume[mine] = _moment_match(
+                slid[mine], slid[other], special.softmax(log_weights[other])
+            )
+        evened = self._at(matched) + log_volume
+        return max(terms, evened, key=lambda t: np.nan_to_num(-np.sum(special.softmax(t) ** 2), nan=-2))
+
+    def _at(self, points: Array) -> Array:
         assert self.draws.log_density is not None
-        slid = self.draws.log_density(self.position + np.outer(s - self.x, self.direction), self.draws.source_rows)
-        return np.nan_to_num(self.log_base + slid, nan=-np.inf, neginf=-np.inf)
+        log_terms = self.log_base + self.draws.log_density(points, self.draws.source_rows)
+        return np.nan_to_num(log_terms, nan=-np.inf, neginf=-np.inf)
 
     def average(self, log_terms: Array) -> LogValue:
         """Return the log of the mean of the terms."""
@@ -84,6 +101,21 @@ class Slider:
         return LogValue(
             found[1].value, float(np.hypot(found[1].stderr, found[1].value - found[0].value)), found[1].doubt
         )
+
+
+def _moment_match(points: Array, sample: Array, weights: Array) -> tuple[Array, float]:
+    """Apply the affine map that gives `sample` its weighted moments; return the points and log |det|.
+
+    The map stays within the plane that the sample spans, so x remains at s.
+    """
+    mean, target, size = sample.mean(axis=0), weights @ sample, sample.shape[1] - 1
+    if 1 / (weights @ weights) < 5 * size**2:  # too few draws to tell a covariance
+        return points + (target - mean), 0.0
+    unit = sample.std(axis=0) + 1e-6 * sample.std(axis=0).max()
+    _, spreads, axes = np.linalg.svd((sample - mean) / unit / np.sqrt(len(sample)), full_matrices=False)
+    whiten, colour = (axes[:size] / unit).T / spreads[:size], spreads[:size, None] * axes[:size] * unit
+    root = np.linalg.cholesky(np.atleast_2d(np.cov((sample @ whiten).T, aweights=weights)))
+    return target + (points - mean) @ whiten @ root.T @ colour, float(np.log(np.diag(root)).sum())
 
 
 def slider(draws: Draws, variable: Variable, element: int, marginal: Marginal) -> Slider | None:

@@ -42,6 +42,7 @@ SAVED_AS = {
     "windows": CLEAN.replace("\n", "\r\n").encode(),
     "upper case": f"{HEADER.upper()}\n{BODY}".encode(),
     "mixed case": f"{HEADER.replace('grad_mu', 'Grad_Mu')}\n{BODY}".encode(),
+    "all quoted": FRAME.to_csv(index=False, quoting=1).encode(),
     "index column": FRAME.to_csv().encode(),
     "padded": CLEAN.replace(",", " , ").replace(" -", " −").encode(),
 }
@@ -51,6 +52,12 @@ SAVED_AS = {
 def test_every_way_of_saving_gives_the_same_result(form, tmp_path):
     (tmp_path / "draws.csv").write_bytes(SAVED_AS[form])
     assert answers(tmp_path / "draws.csv") == EXPECTED
+
+
+def test_a_column_of_remarks_is_left_out_with_a_warning(tmp_path):
+    FRAME.assign(note="checked").to_csv(tmp_path / "draws.csv")
+    with pytest.warns(postmarg.PostmargWarning, match="'note'"):
+        assert answers(tmp_path / "draws.csv") == EXPECTED
 
 
 def test_a_file_per_chain(tmp_path):
@@ -68,11 +75,12 @@ def test_a_file_per_chain(tmp_path):
         ("a.csv", CLEAN.replace("mu", "µ").encode("cp1252"), "not in UTF-8"),
         ("a.csv", BODY.encode(), "no header"),
         ("a.csv", CLEAN.replace("b[y]", "b[x]").encode(), "two columns"),
+        ("a.csv", f"{HEADER}\na,b,c,d,e,f,g,h\n{BODY}".encode(), "both look like a header"),
         ("a.csv", b"", "no rows"),
         ("a.pkl", b"", "pickle"),
         ("a.nc", b"text", "not netCDF-4"),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_bad_files(name, content, message, tmp_path):
     (tmp_path / name).write_bytes(content)

@@ -44,10 +44,11 @@ def test_an_unreliable_panel_says_so_and_names_stay_text():
 
 
 def test_hdi_shading_and_a_reference_value(result):
-    ax = result.plot(hdi=0.8, ref_val={"x": 2})[0]
+    ax = result.plot(hdi=0.8, ref_val={"x": 0.5})[0]
     shaded = ax.collections[1].get_paths()[0].vertices[:, 0]
     assert [shaded.min(), shaded.max()] == result["x"].hdi(0.8).value[0].tolist()
-    assert ax.get_title("left") == "97.7% < 2 < 2.3%"
+    below = float(result["x"].cdf(0.5))
+    assert ax.get_title("left") == f"{below:.1%} < 0.5 < {1 - below:.1%}"
 
 
 def test_difference_and_overlay(result):

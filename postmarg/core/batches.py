@@ -65,10 +65,3 @@ def batch_mean(terms: Array, weights: Array) -> tuple[Array, Array]:
     starts = batch_starts(len(weights))
     totals = np.add.reduceat(terms * weights, starts, axis=-1)
     return mean_and_noise(np.moveaxis(totals, -1, 0), np.add.reduceat(weights, starts))
-
-
-def autocorrelation_time(terms: Array, weights: Array) -> Array:
-    """Return how many draws are worth one independent draw, along the last axis of `terms`."""
-    mean, noise = batch_mean(terms, weights)
-    variance = (terms - mean[..., None]) ** 2 @ weights / weights.sum()
-    return len(weights) * stderr_of(noise) ** 2 / np.maximum(variance, 1e-300)

@@ -6,7 +6,7 @@ from postmarg.core.batches import BATCHES, FOLDS, batch_starts, mean_and_noise, 
 from postmarg.core.types import Array
 from postmarg.posterior import arviz_compat
 from postmarg.posterior.curve import Curve, edge_masses
-from postmarg.posterior.mesh import CELLS, Mesh
+from postmarg.posterior.mesh import Mesh, by_interval
 
 # A t statistic from 32 batches passes this five times in a million, and real faults score 10 to 100.
 Z_LIMIT = 5.5
@@ -22,7 +22,7 @@ GRADIENT_REMEDY = (
 def z_scores(mean: Array, noise: Array) -> Array:
     """Return |mean| in standard errors; NaN counts as infinitely far."""
     with np.errstate(invalid="ignore"):
-        return np.nan_to_num(np.abs(mean) / (stderr_of(noise) + 1e-9), nan=np.inf, posinf=np.inf)
+        return np.fmin(np.abs(mean) / (stderr_of(noise) + 1e-9), np.inf)
 
 
 def identity_z(mesh: Mesh, score: Array) -> float:
@@ -38,10 +38,7 @@ def identity_z(mesh: Mesh, score: Array) -> float:
         if closed:
             family = family * np.minimum(distance / 0.15, 1)
 
-    count, whole, upper = (
-        sums.reshape(BATCHES, -1, CELLS).sum(axis=2)
-        for sums in (mesh.counts, mesh.cell_sums(score), mesh.cell_sums(score * mesh.fraction))
-    )
+    count, whole, upper = map(by_interval, (mesh.counts, mesh.cell_sums(score), mesh.cell_sums(score * mesh.fraction)))
     totals = whole @ family[:, :-1].T + (upper + count / np.diff(mesh.knots)) @ np.diff(family).T
     mean, noise = mean_and_noise(totals * mesh.spread, count.sum(axis=1))
     return float(z_scores(mean, noise).max())
@@ -54,13 +51,13 @@ def misfit_z(mesh: Mesh, curve: Curve) -> float:
     grossly wrong, so its standard errors are doubled.
     """
     lower, upper = edge_masses(curve.log_q)
-    masses = (lower * curve.ratio[:-1] + upper * curve.ratio[1:]).reshape(-1, CELLS).sum(axis=1)
+    masses = by_interval(lower * curve.ratio[:-1] + upper * curve.ratio[1:])
     fitted = np.interp(mesh.knots[1:], curve.log_q.knots[1:], np.cumsum(masses))
-    below = np.cumsum(mesh.counts, axis=1)[:, CELLS - 1 :: CELLS]
+    below = np.cumsum(by_interval(mesh.counts), axis=1)
     levels, noise = mean_and_noise(below, below[:, -1])
     # Few draws lie beyond the outer knots, so there the batches say little: the error has a floor.
     stderr = np.maximum(stderr_of(noise), np.sqrt(np.maximum(levels * (1 - levels), 0.09) / len(mesh.x)))
-    return float(np.nan_to_num(np.abs(fitted - levels) / (2 * stderr), nan=np.inf).max())
+    return float(np.fmin(np.abs(fitted - levels) / (2 * stderr), np.inf).max())
 
 
 def identity_note(z: float) -> str:
@@ -104,7 +101,8 @@ def _screen(values: Array, ordered: Array) -> tuple[float, bool]:
     terms = np.stack([bulk, np.abs(bulk), values <= low, values >= high])
     starts = batch_starts(n)
     means = np.add.reduceat(terms, starts, axis=1) / np.diff(starts, append=n)
-    effective = BATCHES * terms.var(axis=1) / (means.var(axis=1, ddof=1) + 1e-300)
+    variance = np.einsum("in,in->i", terms, terms) / n - means.mean(axis=1) ** 2
+    effective = BATCHES * variance / (means.var(axis=1, ddof=1) + 1e-300)
     folds = means[:2].reshape(2, FOLDS, -1)
     between = folds.shape[2] * folds.mean(axis=2).var(axis=1, ddof=1)
     # An F(3, 28) statistic passes 9 once in 4,000.

@@ -44,9 +44,8 @@ class Curve:
 
     def locate(self, x: Array) -> tuple[Array, Array]:
         """Return the cell of each point, and its place in it from 0 to 1."""
-        nodes = self.nodes
-        position = np.interp(x, nodes, np.arange(len(nodes)))
-        cell = np.minimum(position.astype(np.intp), len(nodes) - 2)
+        position = np.interp(x, self.log_q.knots, CELLS * np.arange(len(self.log_q.knots)))
+        cell = np.minimum(position.astype(np.intp), len(self.ratio) - 2)
         return cell, position - cell
 
     def density(self, x: Array) -> Array:
@@ -64,7 +63,7 @@ class Curve:
         ends = self.log_q.knots[[0, -1]]
         nothing = (self.closed[0] & (x < ends[0])) | (self.closed[1] & (x > ends[1]))
         value[nothing] = 0
-        unseen = self.unseen(y)
+        unseen = self._unseen(x)
         if unseen.any():
             value[unseen], doubt = self._extrapolated(x[unseen], value[unseen])
             stderr[unseen] = doubt + np.where(np.isinf(x[unseen]), 0, stderr[unseen])
@@ -85,7 +84,10 @@ class Curve:
 
     def unseen(self, y: Array) -> Array:
         """Say which points lie beyond the draws."""
-        x = self.scale.forward(y)[:, None]
+        return self._unseen(self.scale.forward(y))
+
+    def _unseen(self, x: Array) -> Array:
+        x = x[:, None]
         return ~((x >= self.seen[:, 0] - 1e-9) & (x <= self.seen[:, 1] + 1e-9)).any(axis=1)
 
 

@@ -10,7 +10,7 @@ from postmarg.posterior import checks, kde, shape
 from postmarg.posterior.controls import Surroundings, denoise
 from postmarg.posterior.curve import Curve, curve_on_mesh, join
 from postmarg.posterior.marginal import Marginal
-from postmarg.posterior.mesh import Mesh, build_mesh
+from postmarg.posterior.mesh import Mesh, Scores, build_mesh
 from postmarg.posterior.pilot import fit_pilot, pilot_noise
 from postmarg.posterior.published import Published
 from postmarg.posterior.quantity import Pivot, Quantity
@@ -109,12 +109,11 @@ def _fit_pieces(
     scale: Scale, x: Array, score: Array | None, around: Surroundings | None, weights: Array, method: str
 ) -> _Fit:
     """Fit each stretch between gaps on its own, and mix them by their shares of the draws."""
-    stray = shape.strays(x)
-    cuts, (low, high) = shape.gaps(x[~stray]), scale.ends
-    edges, piece = [low, *cuts, high], np.where(stray, -1, np.searchsorted(cuts, x))
+    (cuts, piece), (low, high) = shape.pieces(x), scale.ends
+    edges = [low, *cuts, high]
     curves, z, notes = [], 0.0, [SEPARATE_MODES] * bool(len(cuts))
     for index in range(len(cuts) + 1):
-        mine = piece == index if piece.any() else slice(None)
+        mine = slice(None) if piece is None else piece == index
         ends = (edges[index], edges[index + 1])
         closed = (index == 0 and bool(np.isfinite(low)), index == len(cuts) and bool(np.isfinite(high)))
         mesh = build_mesh(x[mine], weights[mine] / weights[mine].mean(), ends, closed)
@@ -123,7 +122,7 @@ def _fit_pieces(
         else:
             assert around is not None
             samples, influence = denoise(mesh, score[mine], around.take(mine))
-            z = max(z, checks.identity_z(mesh, samples))
+            z = max(z, checks.identity_z(mesh, samples.samples))
             if method == "auto" and not len(cuts) and _noise_level(mesh, samples) > TOO_NOISY:
                 method, parts = "smooth", _smooth(mesh, samples)
                 notes.append(NOISY)
@@ -131,27 +130,27 @@ def _fit_pieces(
                 parts = _smooth(mesh, samples, influence) if method == "smooth" else _stein(mesh, samples, influence)
         curves.append(curve_on_mesh(scale, mesh, ends, *parts))
         z = max(z, checks.misfit_z(mesh, curves[-1]))
-    curve = curves[0]
-    if len(cuts):
+    curve, stray = curves[0], np.zeros(1, dtype=bool) if piece is None else piece < 0
+    if piece is not None and len(cuts):
         curve = join(curves, *batch_mean(piece == np.arange(len(curves))[:, None], weights * ~stray))
     problem = STRAYS.format(stray.sum()) if stray.any() else ""
     return _Fit(curve, "stein" if method == "auto" else method, z, tuple(notes), problem)
 
 
-def _noise_level(mesh: Mesh, score: Array) -> float:
-    sd = np.sqrt(mesh.noise_variance(mesh.detrend(score))) * mesh.spread
-    return float(np.average(np.minimum(sd, 4 * TOO_NOISY), weights=mesh.interval_counts))
+def _noise_level(mesh: Mesh, scores: Scores) -> float:
+    sd = np.sqrt(scores.variance) * mesh.spread
+    return float(np.minimum(sd, 4 * TOO_NOISY) @ mesh.interval_counts / mesh.interval_counts.sum())
 
 
-def _stein(mesh: Mesh, score: Array, influence: Array) -> tuple[Array, Array, Array]:
+def _stein(mesh: Mesh, score: Scores, influence: Array) -> tuple[Array, Array, Array]:
     pilot = fit_pilot(mesh, score)
-    return pilot.cubics(pilot.theta), *correct(mesh, score, influence, pilot)
+    return pilot.cubics(pilot.theta), *correct(mesh, score.samples, influence, pilot)
 
 
-def _smooth(mesh: Mesh, score: Array | None, influence: Array | None = None) -> tuple[Array, Array, Array]:
+def _smooth(mesh: Mesh, score: Scores | None, influence: Array | None = None) -> tuple[Array, Array, Array]:
     pilot = fit_pilot(mesh, score)
     noise = at_nodes(pilot.cubics(pilot_noise(pilot)))
     if score is not None and influence is not None:
         # The distance from the unbiased curve reveals a shape that the spline cannot follow.
-        noise = np.vstack([noise, correct(mesh, score, influence, pilot)[0] - 1])
+        noise = np.vstack([noise, correct(mesh, score.samples, influence, pilot)[0] - 1])
     return pilot.cubics(pilot.theta), np.ones(noise.shape[1]), noise

@@ -21,6 +21,7 @@ from postmarg.posterior.scale import weighted_quantiles
 EXTRAPOLATED = "Some points lie beyond the draws. The density there is extrapolated, and its relative error is unknown."
 AT_MINUS_SHIFT = 'The published estimator does not exist at minus its shift. Use shift="auto".'
 BEYOND_THE_DRAWS = "A quantile lies beyond the outermost draws, so it is extrapolated. Take more draws."
+_GRID_LEVELS = np.linspace(0, 1, 61).clip(0.0005, 0.9995)
 
 
 def default_probability(prob: float | None) -> float:
@@ -182,7 +183,8 @@ class Marginal:
         """Return points that show the bulk of the density, and any bound that it reaches."""
         if self.wraps_at is not None:
             return np.linspace(self.wraps_at, self.wraps_at + TURN, points)
-        outer, low, high, far = weighted_quantiles(self.draws, self.weights, [0.0005, 0.05, 0.95, 0.9995])
+        quantiles = weighted_quantiles(self.draws, self.weights, _GRID_LEVELS)
+        outer, low, high, far = quantiles[[0, 3, -4, -1]]
         # Heavy tails are cut off, so that a few outliers do not flatten the picture.
         start, stop = max(outer, low - (high - low)), min(far, high + (high - low))
         below, above = np.isfinite(self.density.scale.ends)
@@ -190,11 +192,9 @@ class Marginal:
         stop = self.support.upper if above and self.support.upper - stop < high - low else stop
         pieces = np.clip(self.density.scale.inverse(self.density.seen), start, stop).ravel()
         # Two thirds of the points are spread evenly where there are draws, and a third follow the mass.
-        levels = np.linspace(0, 1, 65)
-        quantiles = weighted_quantiles(self.draws, self.weights, levels)
         at = np.unique(np.clip(np.concatenate([pieces, quantiles]), pieces[0], pieces[-1]))
         length = np.interp(at, pieces, np.cumsum(np.diff(pieces, prepend=pieces[0]) * (np.arange(len(pieces)) % 2)))
-        measure = 2 * length / length[-1] + np.interp(at, quantiles, levels)
+        measure = 2 * length / length[-1] + np.interp(at, quantiles, _GRID_LEVELS)
         return np.interp(np.linspace(measure[0], measure[-1], points), measure, at)
 
     @property

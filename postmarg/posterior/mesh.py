@@ -1,12 +1,13 @@
 """Knots and cells for one marginal, and sums of draws over them."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from scipy import special
 
 from postmarg.core.batches import BATCHES, FOLDS, batch_of
+from postmarg.core.jit import compiled
 from postmarg.core.types import Array
 from postmarg.posterior.scale import weighted_quantiles
 
@@ -17,6 +18,11 @@ DENSITY_POWER = 0.38
 def subdivide(knots: Array) -> Array:
     """Return the cell edges between `knots`."""
     return np.interp(np.arange((len(knots) - 1) * CELLS + 1) / CELLS, np.arange(len(knots)), knots)
+
+
+def by_interval(cell_sums: Array) -> Array:
+    """Add up the cells of each knot interval, on the last axis. A product is faster than so short a sum."""
+    return (cell_sums.reshape(-1, CELLS) @ np.ones(CELLS)).reshape(*cell_sums.shape[:-1], -1)
 
 
 def by_fold(batch_sums: Array) -> Array:
@@ -54,6 +60,11 @@ class Mesh:
         return len(self.knots) - 1
 
     @cached_property
+    def spacing(self) -> Array:
+        """The width of each knot interval."""
+        return self.knots[1:] - self.knots[:-1]
+
+    @cached_property
     def nodes(self) -> Array:
         """The edges of the cells."""
         return subdivide(self.knots)
@@ -72,19 +83,25 @@ class Mesh:
         size = BATCHES * self.intervals * CELLS
         return np.bincount(self._slot, self.weights * terms, size).reshape(BATCHES, -1)
 
-    def interval_sums(self, terms: Array | float) -> Array:
-        """Return the weighted sum of `terms` in each knot interval."""
-        return np.bincount(self.interval, self.weights * terms, self.intervals)
-
     @cached_property
     def counts(self) -> Array:
         """The weight in each batch and cell."""
         return self.cell_sums(1.0)
 
     @cached_property
+    def cell_counts(self) -> Array:
+        """The weight in each cell."""
+        return self.counts.sum(axis=0)
+
+    @cached_property
+    def batch_sizes(self) -> Array:
+        """The weight in each batch."""
+        return self.counts.sum(axis=1)
+
+    @cached_property
     def interval_counts(self) -> Array:
         """The weight in each knot interval."""
-        return self.counts.sum(axis=0).reshape(-1, CELLS).sum(axis=1)
+        return by_interval(self.cell_counts)
 
     @cached_property
     def levels(self) -> Array:
@@ -98,32 +115,62 @@ class Mesh:
         return float(high - low) / 2
 
     @cached_property
-    def normal_score(self) -> Array:
-        """Φ⁻¹ of each draw's rank, smoothed, and held within ±3."""
-        return self.at_draws(special.ndtri(np.clip(self.levels, 0.00135, 0.99865)))
-
-    def at_draws(self, at_knots: Array) -> Array:
-        """Interpolate values at the knots linearly to the draws."""
-        return at_knots[self.interval] + np.diff(at_knots)[self.interval] * self.fraction
+    def knot_scores(self) -> Array:
+        """Φ⁻¹ of the share below each knot, held within ±3."""
+        return special.ndtri(np.minimum(np.maximum(self.levels, 0.00135), 0.99865))
 
     @cached_property
-    def _centred_fraction(self) -> tuple[Array, Array]:
-        mean = self.interval_sums(self.fraction) / np.maximum(self.interval_counts, 1e-300)
-        centred = self.fraction - mean[self.interval]
-        return centred, self.interval_sums(centred**2) + 1e-12
+    def normal_score(self) -> Array:
+        """A smooth normal score of each draw."""
+        return self.knot_scores[self.interval] + np.diff(self.knot_scores)[self.interval] * self.fraction
 
-    def noise_variance(self, residual: Array) -> Array:
-        """Return the variance in each knot interval of what `detrend` left."""
+    def scores(self, samples: Array) -> "Scores":
+        """Split score samples into their straight-line trend in each knot interval, and the rest."""
+        residual, squares = _detrend(self.interval, self.fraction, self.weights, samples, self.intervals)
         # The straight line has used up two draws.
         spare = np.maximum(self.interval_counts - 2, 0.05 * self.interval_counts)
-        return local_variance(self.interval_sums(residual**2), spare)
+        return Scores(samples, residual, squares, local_variance(squares, spare))
 
-    def detrend(self, terms: Array) -> Array:
-        """Remove from `terms` their straight-line fit on x in each knot interval."""
-        centred, squares = self._centred_fraction
-        mean = self.interval_sums(terms) / np.maximum(self.interval_counts, 1e-300)
-        slope = self.interval_sums(terms * centred) / squares
-        return terms - mean[self.interval] - slope[self.interval] * centred
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """Score samples with their residual noise, and its sum of squares and smoothed variance by knot interval."""
+
+    samples: Array
+    residual: Array
+    squares: Array
+    variance: Array
+
+
+@compiled
+def _detrend(interval: Array, fraction: Array, weights: Array, terms: Array, intervals: int) -> tuple[Array, Array]:
+    sums, residual, squares = np.zeros((intervals, 5)), np.empty(len(terms)), np.zeros(intervals)
+    for i in range(len(terms)):
+        k, t, w = interval[i], fraction[i], weights[i]
+        sums[k, 0] += w
+        sums[k, 1] += w * t
+        sums[k, 2] += w * terms[i]
+        sums[k, 3] += w * t * t
+        sums[k, 4] += w * t * terms[i]
+    for k in range(intervals):
+        total = max(sums[k, 0], 1e-300)
+        centre, mean = sums[k, 1] / total, sums[k, 2] / total
+        slope = (sums[k, 4] - total * centre * mean) / (abs(sums[k, 3] - total * centre**2) + 1e-10 * total)
+        sums[k, 0], sums[k, 1] = mean - slope * centre, slope
+    for i in range(len(terms)):
+        k = interval[i]
+        residual[i] = terms[i] - sums[k, 0] - sums[k, 1] * fraction[i]
+        squares[k] += weights[i] * residual[i] ** 2
+    return residual, squares
+
+
+@cache
+def _knot_levels(n: int) -> tuple[int, Array, Array]:
+    """Return the number of knot intervals, the levels at which the draws are ranked, and their part of the measure."""
+    count, reach = int(np.clip(round(2.8 * n**0.25), 6, 48)), -special.ndtri(1 / n)
+    in_tails = special.ndtr(np.linspace(-reach, reach, 2 * count)[1:-1])
+    levels = np.union1d(in_tails, np.linspace(0, 1, min(n // 16, 512) + 2))
+    return count, levels, np.diff(levels) ** DENSITY_POWER
 
 
 def build_mesh(x: Array, weights: Array, ends: tuple[float, float], closed: tuple[bool, bool]) -> Mesh:
@@ -132,14 +179,11 @@ def build_mesh(x: Array, weights: Array, ends: tuple[float, float], closed: tupl
     A closed end is the outer knot. An open one only limits the room: there, one empty interval
     is added beyond the outer draw, so that the fit sees the emptiness.
     """
-    count = int(np.clip(round(2.8 * len(x) ** 0.25), 6, 48))
-    reach = -special.ndtri(1 / len(x))
-    in_tails = special.ndtr(np.linspace(-reach, reach, 2 * count)[1:-1])
-    levels = np.union1d(in_tails, np.linspace(0, 1, min(len(x) // 16, 512) + 2))
+    count, levels, by_mass = _knot_levels(len(x))
     quantiles = weighted_quantiles(x, weights, levels)
     quantiles[[0, -1]] = np.where(closed, ends, quantiles[[0, -1]])
 
-    steps = np.diff(levels) ** DENSITY_POWER * np.diff(quantiles) ** (1 - DENSITY_POWER)
+    steps = by_mass * np.abs(np.diff(quantiles)) ** (1 - DENSITY_POWER)
     # The cap keeps a far outlier from drawing the knots away from the bulk.
     measure = np.concatenate([[0], np.cumsum(np.minimum(steps, np.sort(steps)[:-4].sum() / 6))])
     knots = np.interp(np.linspace(0, measure[-1], count + 1), measure, quantiles)
@@ -148,20 +192,39 @@ def build_mesh(x: Array, weights: Array, ends: tuple[float, float], closed: tupl
     above = [] if closed[1] else [min(2 * knots[-1] - knots[-2], (knots[-1] + ends[1]) / 2)]
     knots = np.concatenate([below, knots, above])
 
-    position = np.minimum(np.interp(x, knots, np.arange(len(knots))), len(knots) - 1 - len(above) - 1e-12)
-    interval = position.astype(np.intp)
-    return Mesh(knots, closed, x, weights, interval, position - interval)
+    return Mesh(knots, closed, x, weights, *_locate(knots, x, len(knots) - 2 - len(above)))
+
+
+@compiled
+def _locate(knots: Array, x: Array, last: int) -> tuple[Array, Array]:
+    """Return each draw's interval, at most `last`, and its place in it. Counting beats searching among so few."""
+    interval, fraction = np.empty(len(x), np.intp), np.empty(len(x))
+    for i in range(len(x)):
+        k = 0
+        for j in range(1, last + 1):
+            k += knots[j] <= x[i]
+        interval[i], fraction[i] = k, min(max((x[i] - knots[k]) / (knots[k + 1] - knots[k]), 0.0), 1 - 1e-12)
+    return interval, fraction
 
 
 def local_variance(squares: Array, counts: Array) -> Array:
-    """Return a variance for each knot interval, on the last axis, from sums of squared residuals.
+    """Return a variance for each knot interval from sums of squared residuals.
 
     Each interval borrows from its neighbours, and a sparse one from farther away. What it borrows
     is capped, so that one interval with enormous noise does not drown the rest.
     """
-    index = np.arange(squares.shape[-1])
-    kernel = 0.5 ** np.abs(index[:, None] - index)
     own = squares / np.maximum(counts, 1e-300)
-    typical = np.maximum(own, np.sort(own, axis=-1)[..., len(index) * 2 // 3, None])
-    borrowed = np.minimum(own[..., None], 30 * typical[..., None, :]) * counts[..., None] * kernel
-    return borrowed.sum(axis=-2) / np.maximum(counts @ kernel, 1e-300)
+    return _borrow(own, counts, np.sort(own)[len(own) * 2 // 3])
+
+
+@compiled
+def _borrow(own: Array, counts: Array, typical: float) -> Array:
+    out = np.empty(len(own))
+    for k in range(len(own)):
+        cap, total, weight = 30 * max(own[k], typical), 0.0, 1e-300
+        for j in range(len(own)):
+            share = counts[j] / (1 << abs(j - k))
+            total += share * min(own[j], cap)
+            weight += share
+        out[k] = total / weight
+    return out

@@ -15,7 +15,7 @@ from postmarg.core.types import Array
 from postmarg.posterior.probability import Masses
 
 SIGNIFICANT = 2.5
-MODE_WIDTHS = (0.3, 0.12, 0.05)  # of the kernel, in local standard deviations
+MODE_WIDTHS = (0.1, 0.04)  # of the kernel, in local standard deviations
 REGION_WIDTHS = (0.05, 0.2, 0.6)
 TIED = "The highest point is not unique within the error: the density is flat, or has modes of equal height."
 UNSURE = "The number of pieces is uncertain: a peak or a dip lies within its error of the region's level."
@@ -86,7 +86,7 @@ def mode(masses: Masses, already_smooth: bool) -> Found:
     doubt = TIED if (tied & (np.abs(land.x - land.x[top]) > 1.5 * sd)).any() else ""
 
     x = np.linspace(max(land.x[top] - 1.2 * sd, land.x[0]), min(land.x[top] + 1.2 * sd, land.x[-1]), 257)
-    # The widest kernel that agrees with all narrower ones has the least noise at no visible bias.
+    # The wider kernel has less noise, unless it disagrees. A still wider one would hide the pilot's own error.
     tries = [_summit(masses, x, width * sd) for width in ((0.0,) if already_smooth else MODE_WIDTHS)]
     best = next(
         t for i, t in enumerate(tries) if all(abs(t[1] - u[1]) <= 0.6 * (u[2] - u[0]) + 1e-12 for u in tries[i:])

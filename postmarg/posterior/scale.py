@@ -7,6 +7,7 @@ like any other value. Heavy tails are then pulled in with asinh.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -29,7 +30,7 @@ class Scale:
     spread: float
     squash: bool
 
-    @property
+    @cached_property
     def ends(self) -> tuple[float, float]:
         """The support on the working scale: finite where a bound is touched."""
         low, high = self.forward(np.array([self.support.lower, self.support.upper]))
@@ -86,8 +87,10 @@ def working_scale(support: Support, u: Array, score: Array | None, weights: Arra
 
 def weighted_quantiles(x: Array, weights: Array, levels: Array | list[float]) -> Array:
     """Return quantiles that run from the smallest draw at level 0 to the largest at level 1."""
-    if weights[0] == weights[-1] and np.ptp(weights) == 0:
-        return np.interp(np.multiply(levels, len(x) - 1), np.arange(len(x)), np.sort(x))
+    if not (weights != weights[0]).any():
+        ordered, place = np.sort(x), np.multiply(levels, len(x) - 1)
+        below = np.minimum(place.astype(np.intp), len(x) - 2)
+        return ordered[below] + (place - below) * (ordered[below + 1] - ordered[below])
     order = np.argsort(x)
     mass = np.cumsum(weights[order]) - weights[order] / 2
     return np.interp(mass[0] + np.multiply(levels, mass[-1] - mass[0]), mass, x[order])

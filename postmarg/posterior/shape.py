@@ -63,21 +63,22 @@ def _edge(distinct: Array, usual: tuple[float, ...]) -> float:
     return next((bound for bound in usual if 0 <= distinct[0] - bound < 12 * step), float(distinct[0] - step))
 
 
-def gaps(x: Array) -> Array:
-    """Return the middle of each stretch that is empty, and wider than the draws beside it."""
-    ordered = np.sort(x)
-    distinct = ordered[np.append(True, np.diff(ordered) > 0)]
-    if len(distinct) < 2 * ISLAND + 2:
-        return np.empty(0)
-    spans = distinct[ISLAND:] - distinct[:-ISLAND]
-    left, right = distinct[ISLAND : -ISLAND - 1], distinct[ISLAND + 1 : -ISLAND]
-    wide = right - left > np.maximum(spans[: -ISLAND - 1], spans[ISLAND + 1 :])
-    return (left[wide] + right[wide]) / 2
+def pieces(x: Array) -> tuple[Array, Array | None]:
+    """Return the cuts between separate modes, and each draw's piece; None if there is only one.
 
-
-def strays(x: Array) -> Array:
-    """Mark a few outer draws that lie beyond a gap far wider than all the others span."""
+    A cut lies in an empty stretch that is wider than the draws beside it. A few outer draws beyond
+    a gap far wider than all the others span are strays, in piece −1.
+    """
     ordered, few = np.sort(x), min(ISLAND, len(x) // 20)
-    wide = np.flatnonzero(np.diff(ordered) > 3 * (ordered[-1 - few] - ordered[few]) + 1e-300)
-    below, above = wide[wide < few], wide[wide >= len(x) - 1 - few]
-    return (x < ordered[below.max(initial=-1) + 1]) | (x > ordered[above.min(initial=len(x) - 1)])
+    steps = ordered[1:] - ordered[:-1]
+    wide = np.flatnonzero(steps > 3 * (ordered[-1 - few] - ordered[few]) + 1e-300)
+    first, last = wide[wide < few].max(initial=-1) + 1, wide[wide >= len(x) - 1 - few].min(initial=len(x) - 1)
+    distinct, cuts = ordered[first:last][steps[first:last] > 0], np.empty(0)
+    if len(distinct) >= 2 * ISLAND + 2:
+        spans = distinct[ISLAND:] - distinct[:-ISLAND]
+        left, right = distinct[ISLAND : -ISLAND - 1], distinct[ISLAND + 1 : -ISLAND]
+        gap = right - left > np.maximum(spans[: -ISLAND - 1], spans[ISLAND + 1 :])
+        cuts = (left[gap] + right[gap]) / 2
+    if not len(cuts) and last - first == len(x) - 1:
+        return cuts, None
+    return cuts, np.where((x < ordered[first]) | (x > ordered[last]), -1, np.searchsorted(cuts, x))

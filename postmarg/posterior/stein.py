@@ -13,11 +13,11 @@ it narrows to a local count where h is noisy, and has no variance where h = ψ.
 """
 
 import numpy as np
-from scipy.linalg import lapack
 
 from postmarg.core.batches import BATCHES, FOLDS, batch_of, mean_and_noise
+from postmarg.core.jit import compiled
 from postmarg.core.types import Array
-from postmarg.posterior.mesh import CELLS, Mesh, by_fold, local_variance, training
+from postmarg.posterior.mesh import CELLS, Mesh, by_fold, by_interval, local_variance, training
 from postmarg.posterior.pilot import Pilot, refit_without_each_fold
 from postmarg.posterior.spline import at_nodes, gauss_masses, tail_rates
 
@@ -29,39 +29,68 @@ SPARSE = 10  # draws in a knot interval
 
 def correct(mesh: Mesh, score: Array, influence: Array, pilot: Pilot) -> tuple[Array, Array]:
     """Return f/q at the cell edges, and its noise. Each fold is corrected with fits to the others."""
-    cubics = pilot.cubics(refit_without_each_fold(pilot))
-    spacing = np.diff(mesh.knots)
-    slope = (cubics[..., 1:] * [1, 2, 3] / spacing[:, None]).reshape(-1, 3)
+    cubics = pilot.cubics(np.vstack([refit_without_each_fold(pilot), pilot.theta]))
+    log_q, cubics = at_nodes(cubics), cubics[:FOLDS]
+    slope = (cubics[..., 1:] * [1, 2, 3] / mesh.spacing[:, None]).reshape(-1, 3)
     slot = batch_of(len(score)) // (BATCHES // FOLDS) * mesh.intervals + mesh.interval
-    residual = score - (slope[slot, 0] + mesh.fraction * (slope[slot, 1] + mesh.fraction * slope[slot, 2]))
+    residual, squares = _residuals(score, slope, slot, mesh.fraction, mesh.weights)
 
-    squares = np.bincount(slot, mesh.weights * residual**2, FOLDS * mesh.intervals).reshape(FOLDS, -1)
-    counts = by_fold(mesh.counts).reshape(FOLDS, -1, CELLS).sum(axis=2)
-    variance = local_variance(np.maximum(training(squares), 0), training(counts)) * pilot.time_ratio
-    variance += VARIANCE_FLOOR / mesh.spread**2
+    counts = training(by_interval(by_fold(mesh.counts)))
+    squares = np.maximum(training(squares.reshape(FOLDS, -1)), 0)
+    variance = np.array(list(map(local_variance, squares, counts))) * pilot.time_ratio + VARIANCE_FLOOR / mesh.spread**2
     allowance = _tail_allowance(residual**2 / variance.ravel()[slot])
-    trust = np.repeat(~_valleys(mesh) / variance, CELLS, axis=1) / np.diff(mesh.nodes)
+    widths = np.repeat(mesh.spacing / CELLS, CELLS)
+    trust = np.repeat(~_valleys(mesh) / variance, CELLS, axis=1) / widths
 
-    log_q = at_nodes(cubics)
-    mass = np.maximum(gauss_masses(mesh.knots, cubics).sum(axis=-1), 1e-100)
-    conductance = mass * trust / np.diff(mesh.nodes)
-    diagonal = _to_nodes(mass / 2 + conductance, 1)
-    diagonal[:, [0, -1]] += np.exp(log_q[:, [0, -1]]) / tail_rates(mesh.knots, cubics) * ~np.array(mesh.closed)
-    coupling = np.column_stack([-conductance, np.zeros(FOLDS)]).ravel()[:-1]
-
-    shape = (FOLDS, BATCHES // FOLDS, -1)
-    sources = _to_nodes(mesh.cell_sums(residual).reshape(shape) * trust[:, None], -1)
-    sources += _to_nodes(mesh.counts.reshape(shape) / 2, 1)
-    shared = _to_nodes(mesh.cell_sums(influence + allowance * residual).reshape(shape) * trust[:, None], -1)
-    # The four folds' systems are solved as one, with a right-hand side for each batch of a fold.
-    sides = np.stack([sources, shared]).transpose(0, 2, 1, 3)
-    solved = lapack.dptsv(diagonal.ravel(), coupling, sides.reshape(-1, diagonal.size).T)[2]
-    to_full = np.exp(np.clip(log_q - at_nodes(pilot.cubics(pilot.theta)), -200, 30))
-    totals = (solved.T.reshape(sides.shape) * to_full).transpose(2, 1, 0, 3).reshape(BATCHES, 2, -1)
-    mean, noise = mean_and_noise(totals, mesh.counts.sum(axis=1))
+    mass = np.maximum(gauss_masses(mesh.knots, cubics) @ np.ones(3), 1e-100)
+    beyond = np.exp(log_q[:FOLDS, [0, -1]]) / tail_rates(mesh.knots, cubics) * ~np.array(mesh.closed)
+    sums = np.array([mesh.counts, mesh.cell_sums(residual), mesh.cell_sums(influence + allowance * residual)])
+    to_full = np.exp(np.minimum(log_q[:FOLDS] - log_q[FOLDS], 30))
+    mean, noise = mean_and_noise(_solve(mass, mass * trust / widths, beyond, trust, to_full, sums), mesh.batch_sizes)
     # Batch means count the error that folds share once, though it enters twice. Adding it to the
     # rows of another fold adds its variance without adding rows.
-    return mean[0], noise[:, 0] + np.roll(noise[:, 1], BATCHES // FOLDS, axis=0)
+    return mean[0], noise[:, 0] + noise[np.arange(BATCHES) - BATCHES // FOLDS, 1]
+
+
+@compiled
+def _residuals(score: Array, slope: Array, slot: Array, fraction: Array, weights: Array) -> tuple[Array, Array]:
+    """Return h − ψ(x) under each draw's own fold's pilot, and its sum of squares by fold and interval."""
+    residual, squares = np.empty(len(score)), np.zeros(len(slope))
+    for i in range(len(score)):
+        k, t = slot[i], fraction[i]
+        residual[i] = score[i] - (slope[k, 0] + t * (slope[k, 1] + t * slope[k, 2]))
+        squares[k] += weights[i] * residual[i] ** 2
+    return residual, squares
+
+
+@compiled
+def _solve(mass: Array, conductance: Array, beyond: Array, trust: Array, to_full: Array, sums: Array) -> Array:
+    """Solve each fold's tridiagonal system for each of its batches: for counts and residuals, and for the shared error.
+
+    Elimination from the left is written without subtractions, since conductances can dwarf masses.
+    """
+    cells = mass.shape[1]
+    out, inverse = np.empty((BATCHES, 2, cells + 1)), np.empty(cells + 1)
+    for fold in range(FOLDS):
+        left = beyond[fold, 0]
+        for j in range(cells):
+            left += mass[fold, j] / 2
+            inverse[j] = 1 / (left + conductance[fold, j])
+            left = left * conductance[fold, j] * inverse[j] + mass[fold, j] / 2
+        inverse[cells] = 1 / (left + beyond[fold, 1])
+        for batch in range(fold * BATCHES // FOLDS, (fold + 1) * BATCHES // FOLDS):
+            for side in range(2):
+                carried = 0.0
+                for j in range(cells):
+                    half, flux = (1 - side) * sums[0, batch, j] / 2, sums[1 + side, batch, j] * trust[fold, j]
+                    out[batch, side, j] = (carried + half - flux) * inverse[j]
+                    carried = half + flux + conductance[fold, j] * out[batch, side, j]
+                value = carried * inverse[cells]
+                out[batch, side, cells] = value * to_full[fold, cells]
+                for j in range(cells - 1, -1, -1):
+                    value = out[batch, side, j] + conductance[fold, j] * inverse[j] * value
+                    out[batch, side, j] = value * to_full[fold, j]
+    return out
 
 
 def _tail_allowance(squares: Array) -> float:
@@ -75,14 +104,6 @@ def _tail_allowance(squares: Array) -> float:
     largest = np.partition(squares, -count - 1)[-count - 1 :] + 1e-300
     index = 2 / max(np.log(largest[1:] / largest[0]).mean(), 1e-3)
     return float(np.sqrt((1 + 0.36 / max(index - 1, 1) ** 1.8) ** 2 - 1))
-
-
-def _to_nodes(per_cell: Array, sign: int) -> Array:
-    """Add each cell's value to its upper edge, and `sign` times it to its lower edge."""
-    out = np.zeros((*per_cell.shape[:-1], per_cell.shape[-1] + 1))
-    out[..., 1:] = per_cell
-    out[..., :-1] += sign * per_cell
-    return out
 
 
 def _valleys(mesh: Mesh) -> Array:

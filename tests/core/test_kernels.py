@@ -22,7 +22,7 @@ def test_sensitivity_kernel_matches_the_plain_formula(seed):
 @pytest.mark.parametrize("rho", [-0.3, 0, 0.8])
 def test_autocorrelation_time_of_an_ar1_chain(rho):
     chains = normals(0, autocorrelation=rho, shape=(400, 8001))
-    times = batches.autocorrelation_time(chains, np.ones(8001))
+    times = 8001 * batches.stderr_of(batches.batch_mean(chains, np.ones(8001))[1]) ** 2
     assert times.mean() == pytest.approx((1 + rho) / (1 - rho), rel=0.06)
 
 

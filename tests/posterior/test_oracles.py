@@ -6,9 +6,9 @@ from scipy import interpolate, stats
 
 from postmarg.core.batches import fold_slices
 from postmarg.core.support import Support
-from postmarg.posterior import controls, pilot, stein
+from postmarg.posterior import controls, newton, pilot, stein
 from postmarg.posterior.mesh import build_mesh, local_variance
-from postmarg.posterior.spline import LogSpline, at_nodes, basis_cubics
+from postmarg.posterior.spline import AT_CELL_CENTRES, LogSpline, at_nodes, basis_cubics
 
 
 def noisy_logistic(seed, n=4000):
@@ -23,7 +23,7 @@ def test_correction_equals_the_identity_summed_over_draws(seed, monkeypatch):
     """f(s) = mean(w h + w′), where w comes from a dense solve for the Green's function."""
     monkeypatch.setattr(stein, "local_variance", lambda squares, counts: np.ones_like(squares))
     mesh, score = noisy_logistic(seed)
-    fit = pilot.fit_pilot(mesh, score)
+    fit = pilot.fit_pilot(mesh, mesh.scores(score))
     fast = stein.correct(mesh, score, np.zeros_like(score), fit)[0] * np.exp(at_nodes(fit.cubics(fit.theta)))
 
     variance = fit.time_ratio + stein.VARIANCE_FLOOR / mesh.spread**2
@@ -59,7 +59,7 @@ def test_cross_fit_equals_least_squares_on_the_other_folds(seed):
 def test_pilot_is_stationary_for_the_objective_written_on_draws():
     mesh, _ = noisy_logistic(0)
     fit = pilot.fit_pilot(mesh, None)
-    time, grid = 4000 / fit.counts.sum(), np.linspace(mesh.knots[0], mesh.knots[-1], 4001)
+    time, grid = 4000 / fit.sums[:, 0].sum(), np.linspace(mesh.knots[0], mesh.knots[-1], 4001)
 
     def objective(theta):
         log_q = LogSpline(mesh.knots, fit.cubics(theta))
@@ -75,6 +75,29 @@ def test_spline_pieces_are_the_b_splines():
     theta, x = np.arange(10.0) ** 2 % 7, np.linspace(knots[0], knots[-1], 50)
     expected = interpolate.BSpline(np.pad(knots, 3, mode="edge"), theta, 3)(x)
     assert LogSpline(knots, np.tensordot(theta, basis_cubics(knots), 1))(x) == pytest.approx(expected)
+
+
+def test_compiled_detrending_equals_a_line_fitted_in_each_interval():
+    mesh, score = noisy_logistic(0)
+    for k in (3, 10, 20):
+        x, mine = mesh.x[mesh.interval == k], score[mesh.interval == k]
+        assert ((mesh.knots[k] <= x) & (x < mesh.knots[k + 1])).all()
+        slow = mine - np.polyval(np.polyfit(x, mine, 1), x)
+        assert mesh.scores(score).residual[mesh.interval == k] == pytest.approx(slow, abs=1e-7)
+
+
+def test_banded_evidence_equals_the_dense_formula():
+    mesh, _ = noisy_logistic(0)
+    fit, log_strengths = pilot.fit_pilot(mesh, None), np.array([-2.0, 3, 8])
+    sums, values = fit.sums.sum(axis=0), (fit.basis @ AT_CELL_CENTRES).reshape(len(fit.theta), -1)
+    expected = sums[3] * np.exp(fit.theta @ values)
+    hessian = values * expected @ values.T
+    signal = hessian @ fit.theta - values @ (expected - sums[0])
+    matrices = hessian + np.exp(log_strengths)[:, None, None] * fit.penalty / fit.strength
+    slow = (
+        np.linalg.inv(matrices) @ signal @ signal - np.linalg.slogdet(matrices)[1] + (len(signal) - 3) * log_strengths
+    )
+    assert newton.log_evidence(fit.design, fit.third, sums, fit.theta, log_strengths) == pytest.approx(slow / 2)
 
 
 def test_local_variance_of_equal_noise_is_that_noise():

@@ -5,18 +5,15 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from postmarg.adapters import to_draws
+from postmarg.core.cluster import check_client
 from postmarg.core.errors import InputError, listing, unknown_name, warn
-from postmarg.core.progress import progress_bar
-from postmarg.core.threads import single_threaded
 from postmarg.core.types import Seed
 from postmarg.posterior.contrasts import select_with_contrasts
 from postmarg.posterior.draws import Draws
-from postmarg.posterior.estimators import METHODS, Settings
-from postmarg.posterior.marginal import Marginal
-from postmarg.posterior.pipeline import chunks, estimate_chunk
+from postmarg.posterior.estimators import METHODS
+from postmarg.posterior.pipeline import estimate_selected
 from postmarg.posterior.result import Marginals
 from postmarg.posterior.selection import Selection
-from postmarg.posterior.survey import survey
 from postmarg.posterior.validation import validated
 
 
@@ -36,6 +33,7 @@ def marginals(
     shift: float | str = "auto",
     nan_policy: str = "raise",
     progress: bool | None = None,
+    client: Any = None,
     rng: Seed = None,
 ) -> Marginals:
     """Estimate posterior marginal densities from draws and their gradients.
@@ -72,6 +70,8 @@ def marginals(
         "omit" drops every draw that holds a NaN or an infinite value.
     progress : bool, optional
         By default a bar appears on a terminal or in a notebook, after a second.
+    client : dask.distributed.Client, optional
+        Fit the marginals on a cluster. The result is the same.
     rng : optional
         Has no effect: no marginal method is random, so the same trace always gives the same result.
 
@@ -86,6 +86,7 @@ def marginals(
     """
     if method not in METHODS:
         raise unknown_name(method, METHODS, "method")
+    check_client(client)
     offset = _shift(shift, method)
     draws, selections = read_selected(
         trace,
@@ -103,7 +104,7 @@ def marginals(
     )
     if method in ("stein", "sensitivity") and not draws.blocks:
         raise InputError(f'method="{method}" needs gradients. {draws.advice} Or use method="auto".')
-    result = estimate_selected(draws, selections, method, offset, progress)
+    result = estimate_selected(draws, selections, method, offset, progress, client)
     _warn_once(result, draws, method)
     return result
 
@@ -124,24 +125,6 @@ def read_selected(
     draws = to_draws(trace, thinning=thinning, **source)
     draws, selections = select_with_contrasts(draws, contrasts, var_names, filter_vars, coords)
     return validated(draws, selections, nan_policy), selections
-
-
-def estimate_selected(
-    draws: Draws, selections: Sequence[Selection], method: str, shift: float, progress: bool | None
-) -> Marginals:
-    """Estimate the selected marginals, without warning."""
-    settings = Settings(method, shift, draws.weights, draws.chain_lengths, draws.problems)
-    outcomes: dict[str, Marginal | str] = {}
-    labels = [label for selection in selections for label in selection.labels]
-    with single_threaded(), progress_bar(len(labels), "Marginals", "marginal", progress) as bar:
-        overview = survey(draws) if draws.blocks and method != "kde" else None
-        for chunk in chunks(draws, selections):
-            for label, outcome in estimate_chunk(draws, overview, settings, chunk):
-                outcomes[label] = outcome
-                bar.update()
-    found = {label: outcome for label in labels if isinstance(outcome := outcomes[label], Marginal)}
-    skipped = {label: outcome for label in labels if isinstance(outcome := outcomes[label], str)}
-    return Marginals(found, skipped, tuple(selections))
 
 
 def _shift(shift: float | str, method: str) -> float:

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from postmarg.api import estimate_selected, read_selected
+from postmarg.api import read_selected
 from postmarg.core.errors import InputError, listing, unknown_name, warn
 from postmarg.core.threads import single_threaded
 from postmarg.core.types import Seed
 from postmarg.posterior.evidence import BayesFactor, weigh
+from postmarg.posterior.pipeline import estimate_selected
 from postmarg.posterior.prior import find_prior
 from postmarg.posterior.sliding import slider
 

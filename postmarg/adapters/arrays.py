@@ -56,6 +56,7 @@ def _evaluate(
     function: Callable[..., Any], variables: Mapping[str, Variable], count: int, progress: bool | None
 ) -> dict[str, Array]:
     """Call the gradient function on each draw, except one that repeats the draw before it."""
+    variables = {name: replace(variable, values=np.asarray(variable.values)) for name, variable in variables.items()}
     moved = np.zeros(count, dtype=bool)
     moved[:1] = True
     for variable in variables.values():

@@ -11,9 +11,10 @@ import pandas as pd
 import xarray as xr
 
 from postmarg.adapters import csv_text, frames, stan
-from postmarg.adapters.trace import Trace, as_trace
+from postmarg.adapters.trace import SAMPLE_DIMS, STAYS_ON_DISK, Trace, as_trace
 from postmarg.core.errors import InputError, first_line
 
+IN_MEMORY = 2**27  # bytes of a file that are loaded whole
 HDF5 = b"\x89HDF"
 
 
@@ -66,7 +67,7 @@ def open_tree(path: Path) -> xr.DataTree:
         _check_zarr(path)
         options = {"engine": "zarr", "consolidated": False, "chunks": None}
     try:
-        return xr.open_datatree(path, **options)
+        return xr.open_datatree(path, cache=False, **options)
     except Exception as error:  # each backend has its own kinds
         raise unreadable(path, error) from error
 
@@ -79,16 +80,27 @@ def unreadable(path: Path, error: Exception) -> InputError:
 
 
 def _read_tree(path: Path) -> Trace:
-    with open_tree(path) as tree:
+    """Load the variables from the smallest up, and leave on disk those that would pass `IN_MEMORY`."""
+    tree, on_disk = open_tree(path), False
+    try:
         if "postmarg_format" in tree.attrs:
-            raise InputError(f"{path} is a saved result, not a trace. Open it with postmarg.load.")
-        try:
-            trace = as_trace(tree)
-            return Trace({name: group.load() for name, group in trace.groups.items()})
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from error
-        except Exception as error:
-            raise unreadable(path, error) from error
+            raise InputError("it is a saved result, not a trace. Open it with postmarg.load.")
+        trace, loaded = as_trace(tree), 0
+        arrays = [array for group in trace.groups.values() for array in group.variables.values()]
+        for array in sorted(arrays, key=lambda array: array.nbytes):
+            loaded += array.nbytes
+            if loaded <= IN_MEMORY or array.ndim < 3 or not set(SAMPLE_DIMS) <= set(array.dims):
+                array.load()
+            else:
+                array.attrs[STAYS_ON_DISK] = on_disk = True
+        return trace
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    except Exception as error:
+        raise unreadable(path, error) from error
+    finally:
+        if not on_disk:
+            tree.close()
 
 
 def _check_zarr(folder: Path) -> None:

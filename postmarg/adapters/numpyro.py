@@ -126,7 +126,10 @@ def _log_prior(law: Any, shape: tuple[int, ...], element: int, x: Array) -> Arra
 
 def _sites(model: Any, args: Any, kwargs: Any, variables: dict[str, Any], row: int) -> dict[str, Any]:
     """Run the model at one draw."""
-    values = {name: jnp.asarray(variable.values[row].reshape(variable.shape)) for name, variable in variables.items()}
+    values = {
+        name: jnp.asarray(np.asarray(variable.values)[row].reshape(variable.shape))
+        for name, variable in variables.items()
+    }
     return handlers.trace(handlers.substitute(handlers.seed(model, 0), values)).get_trace(*args, **kwargs)
 
 

@@ -166,7 +166,7 @@ def _unconstrained(
         function = _remembered(
             model, ("forward", *sizes), data, lambda: _compile(list(given.values()), sizes, outputs, data)
         )
-        table = function(np.hstack([variables[rv.name].values for rv in given]))
+        table = function(np.hstack([np.asarray(variables[rv.name].values) for rv in given]))
         start = 0
         for rv, u in zip(transformed, forward, strict=True):
             shapes[rv], start = tuple(table[0, start : start + u.ndim].astype(int).tolist()), start + u.ndim

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from postmarg.adapters.spill import Spilled
 from postmarg.core.errors import InputError, listing, unknown_name
 from postmarg.core.types import Array
 from postmarg.posterior.draws import Table, Variable
 
 SAMPLE_DIMS = ("chain", "draw")
+STAYS_ON_DISK = "postmarg_stays_on_disk"  # an attribute of a variable that is too large to load
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,9 +102,11 @@ def free_variable(name: str, coords: Mapping[str, Array], values: Table) -> Vari
 
 def table(array: xr.DataArray) -> Table:
     """Return a row per draw, chain after chain; a view where the layout allows it."""
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{array.name!r} holds {array.dtype} values, not real numbers. Convert or remove it.")
+    if array.attrs.get(STAYS_ON_DISK):
+        return Spilled(array.transpose(*SAMPLE_DIMS, ...))
     values = array.transpose(*SAMPLE_DIMS, ...).to_numpy()
-    if values.dtype.kind not in "biuf":
-        raise InputError(f"{array.name!r} holds {values.dtype} values, not real numbers. Convert or remove it.")
     return values.reshape(values.shape[0] * values.shape[1], int(np.prod(values.shape[2:])))
 
 

@@ -101,6 +101,15 @@ def find(draws: Draws, label: str, weight: float = 1.0) -> Term:
     if name not in draws.variables:
         raise unknown_name(name, draws.variables, "variable")
     variable = draws.variables[name]
+    # Plain labels are looked up axis by axis, which spares labelling a large variable whole.
+    parts = (
+        [part.strip() for part in label[len(name) + 1 : -1].split(",")] if label.endswith("]") and label != name else []
+    )
+    places = [
+        np.flatnonzero(axis.astype(str) == part) for axis, part in zip(variable.coords.values(), parts, strict=False)
+    ]
+    if parts and len(parts) == len(variable.coords) and all(len(place) == 1 for place in places):
+        return Term(variable, int(np.ravel_multi_index(tuple(places), variable.shape)[0]), float(weight))
     labels = select({name: variable}, None, None, None)[0].labels
     matches = [index for index, known in enumerate(labels) if known.replace(" ", "") == label.replace(" ", "")]
     if not matches:

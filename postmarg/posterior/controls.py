@@ -5,6 +5,7 @@ sample for any β, and least squares finds the β that leaves it the least noise
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy.linalg import lapack
@@ -16,6 +17,7 @@ from postmarg.posterior.mesh import Mesh, Scores, training
 NEGLIGIBLE_VARIANCE = 1e-8
 CROSSED = 7  # coordinates that get the controls a_k g_j
 LOCAL = 5
+SEGMENT = 2**15
 SIGNAL = 24.0  # a score test on 7 degrees of freedom passes this once in a thousand
 BUMPS = np.linspace(-2.4, 2.4, 7, dtype=np.float32)  # centres of hat functions of the normal score
 
@@ -29,7 +31,7 @@ class Surroundings:
     position, gradient : ndarray
         The other coordinates that matter most, standardised, the closest first.
     combined, pooled : ndarray
-        Controls that sum over all coordinates, and over those of one named variable.
+        Controls that bring in further coordinates, and that sum over those of one named variable.
     unpooled : ndarray of bool
         Which rows of `position` are in no pooled control, and so may multiply one.
     """
@@ -57,6 +59,13 @@ def denoise(mesh: Mesh, score: Array, around: Surroundings) -> tuple[Scores, Arr
     The self-influence is how far a sample would move if its own fold took part in the fit.
     It measures the error that the folds share through each other's fits.
     """
+    if len(score) > SEGMENT:  # that many draws pin the coefficients down; more would only cost memory
+        edges = np.linspace(0, len(score), -(-len(score) // SEGMENT) + 1).astype(np.intp)
+        parts = (
+            denoise(mesh.take(slice(*ends)), score[slice(*ends)], around.take(slice(*ends))) for ends in pairwise(edges)
+        )
+        samples, influence = np.concatenate([(scores.samples, influence) for scores, influence in parts], axis=1)
+        return mesh.scores(samples), influence
     raw, count = mesh.scores(score), len(around.position)
     basic = np.concatenate([around.gradient, around.combined, around.pooled, around.position * around.gradient + 1])
     if not len(basic) or _is_quiet(mesh, raw):

@@ -1,7 +1,7 @@
 """What every adapter produces and every estimator reads."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -22,6 +22,17 @@ def read_columns(table: Table, columns: Array) -> Array:
     consecutive = len(columns) and np.array_equal(columns, np.arange(columns[0], columns[0] + len(columns)))
     picked = table[:, slice(columns[0], columns[-1] + 1) if consecutive else columns]
     return np.array(picked.T, dtype=float, order="C")
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """One column of a table on disk, which is read whenever it is needed."""
+
+    table: Table
+    index: int
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return read_columns(self.table, np.array([self.index]))[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +99,20 @@ class Block:
     def size(self) -> int:
         """The number of coordinates."""
         return self.position.shape[1]
+
+    def by_draw(self, limit: int) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield columns with their positions and gradients, a row per draw: views, or copies of `limit` values."""
+        in_memory = isinstance(self.position, np.ndarray) and isinstance(self.gradient, np.ndarray)
+        views = in_memory and (self.bounds is None or not np.isfinite(self.bounds).any())
+        width = 1024 if views else max(limit // len(self.position), 1)
+        for start in range(0, self.size, width):
+            columns = np.arange(start, min(start + width, self.size))
+            position, gradient = (
+                (self.position[:, start : start + width], self.gradient[:, start : start + width])
+                if views
+                else (rows.T for rows in self.read(columns))
+            )
+            yield columns, position, gradient
 
     def read(self, columns: Array) -> tuple[Array, Array]:
         """Return unconstrained positions and gradients, a row per column asked for."""
@@ -165,6 +190,8 @@ class Draws:
     def read(self, coordinates: Array) -> tuple[Array, Array]:
         """Return positions and gradients, a row per coordinate asked for."""
         owner = np.searchsorted(self.offsets, coordinates, side="right") - 1
+        if len(owner) and owner.min() == owner.max():
+            return self.blocks[owner[0]].read(coordinates - self.offsets[owner[0]])
         position, gradient = np.empty((2, len(coordinates), self.count))
         for index in np.unique(owner):
             mine = owner == index

@@ -14,6 +14,7 @@ from postmarg.core.support import TURN, Support
 from postmarg.core.types import Array
 from postmarg.posterior import arviz_compat, kde, peaks
 from postmarg.posterior.curve import Curve
+from postmarg.posterior.draws import Column
 from postmarg.posterior.probability import Masses, masses_of
 from postmarg.posterior.published import Published
 from postmarg.posterior.scale import weighted_quantiles
@@ -41,8 +42,8 @@ class Marginal:
     reliable : bool
         False when a check failed; `notes` says which, and what to do.
     notes : tuple of str
-    draws, weights : ndarray
-        The draws on the user's scale, chain after chain, and their weights.
+    weights : ndarray
+        The weights of `draws`, with mean one.
     wraps_at : float or None
         For an angle, where its range of 2π starts. `draws` and `support` are unwrapped around the mean.
     scores : ndarray or None
@@ -54,10 +55,15 @@ class Marginal:
     reliable: bool
     notes: tuple[str, ...]
     density: Curve | Published = field(repr=False)
-    draws: Array = field(repr=False)
+    stored_draws: Array | Column = field(repr=False)
     weights: Array = field(repr=False)
     wraps_at: float | None = field(default=None, repr=False)
     scores: Array | None = field(default=None, repr=False)
+
+    @property
+    def draws(self) -> Array:
+        """The draws on the user's scale, chain after chain."""
+        return np.asarray(self.stored_draws)
 
     @property
     def support(self) -> Support:
@@ -85,7 +91,7 @@ class Marginal:
         unseen = self.density.unseen(y)
         if isinstance(self.density, Published):
             # No draw there gives 0 ± 0; the density of one draw over the sample's range is a fair scale.
-            stderr[np.flatnonzero(inside)[unseen]] = 10 / (len(self.draws) * np.ptp(self.draws))
+            stderr[np.flatnonzero(inside)[unseen]] = 10 / (len(self.weights) * np.ptp(self.draws))
         result = self._estimate(
             value.reshape(points.shape), stderr.reshape(points.shape), EXTRAPOLATED if unseen.any() else ""
         )
@@ -121,7 +127,7 @@ class Marginal:
         )
         whole = (y[0] <= self.support.lower) & (y[1] >= self.support.upper)
         stderr = np.where(
-            whole, 0, stderr_of(rows[1:]) + (beyond * np.maximum(outer, 1 / len(self.draws))).sum(axis=0) / 2
+            whole, 0, stderr_of(rows[1:]) + (beyond * np.maximum(outer, 1 / len(self.weights))).sum(axis=0) / 2
         )
         value = np.where(whole, 1, np.clip(rows[0], 0, 1))
         return self._estimate(value.reshape(low.shape), stderr.reshape(low.shape), EXTRAPOLATED if beyond.any() else "")
@@ -216,7 +222,7 @@ class Marginal:
             origin = masses.tail(self.curve.scale.forward(self._unwrapped(np.array([self.wraps_at]))))
         y, stderr = masses.quantile((p + origin[0]) % 1, origin[1:])
         x, (below, above) = self.curve.scale.forward(y), np.isinf(self.density.scale.ends)
-        rare = 1 / len(self.draws)
+        rare = 1 / len(self.weights)
         beyond = (below & ((x < self.curve.seen[0, 0]) | (p < rare))) | (
             above & ((x > self.curve.seen[-1, 1]) | (p > 1 - rare))
         )

@@ -59,6 +59,12 @@ class Mesh:
         """The number of knot intervals."""
         return len(self.knots) - 1
 
+    def take(self, draws: slice) -> "Mesh":
+        """Return some of the draws among the same knots."""
+        return Mesh(
+            self.knots, self.closed, self.x[draws], self.weights[draws], self.interval[draws], self.fraction[draws]
+        )
+
     @cached_property
     def spacing(self) -> Array:
         """The width of each knot interval."""

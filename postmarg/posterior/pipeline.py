@@ -1,22 +1,31 @@
-"""Estimate many marginals, a chunk at a time."""
+"""Estimate many marginals, sharing what they can."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import islice, repeat
+from typing import Any
 
 import numpy as np
 
+from postmarg.core.cluster import ordered_map
+from postmarg.core.progress import progress_bar
+from postmarg.core.threads import single_threaded
 from postmarg.core.types import Array
 from postmarg.posterior import checks, shape
+from postmarg.posterior.controls import Surroundings
 from postmarg.posterior.derived import derived_quantities
-from postmarg.posterior.draws import Draws, Variable, read_columns
+from postmarg.posterior.draws import Column, Draws, Variable, read_columns
 from postmarg.posterior.estimators import Settings, estimate
 from postmarg.posterior.marginal import Marginal
 from postmarg.posterior.quantity import Pivot, Quantity
+from postmarg.posterior.result import Marginals
 from postmarg.posterior.selection import Selection
-from postmarg.posterior.survey import Survey
+from postmarg.posterior.survey import Survey, survey
 
-CHUNK = 2**17  # draws times marginals
+CHUNK = 2**16  # draws times marginals
 DERIVED_CHUNK = 2**22  # larger, because each chunk evaluates the model afresh
+TASK = 2**15  # draws times marginals in one task for a cluster
 
 NO_GRADIENT = "Estimated from draws alone: there is no gradient for this quantity."
 OUT_OF_STEP = (
@@ -26,46 +35,75 @@ OUT_OF_STEP = (
 
 
 @dataclass(frozen=True, eq=False)
-class Chunk:
-    """Some elements of one variable: the unit of work."""
+class Job:
+    """All that one marginal needs, as plain arrays, so that any worker can run it."""
 
-    name: str
-    elements: Array
-    labels: tuple[str, ...]
-
-
-def chunks(draws: Draws, selections: Sequence[Selection]) -> Iterator[Chunk]:
-    """Cut the selections into units of work."""
-    for selection in selections:
-        variable = draws.variables[selection.name]
-        derived = variable.function and (variable.coordinates < 0).any()
-        width = max((DERIVED_CHUNK if derived else CHUNK) // draws.count, 1)
-        for start in range(0, len(selection.labels), width):
-            part = slice(start, start + width)
-            yield Chunk(selection.name, selection.elements[part], selection.labels[part])
+    label: str
+    quantity: Quantity
+    around: Surroundings | None
+    fault: str
 
 
-def estimate_chunk(
-    draws: Draws, survey: Survey | None, settings: Settings, chunk: Chunk
-) -> Iterator[tuple[str, Marginal | str]]:
-    """Yield each label with its marginal, or with the reason why it has none."""
-    variable = draws.variables[chunk.name]
-    values = read_columns(variable.values, chunk.elements)
-    reasons = [shape.why_no_density(np.sort(row), variable.values.dtype.kind in "biu") for row in values]
-    yield from ((label, reason) for label, reason in zip(chunk.labels, reasons, strict=True) if reason)
-    live = np.flatnonzero([not reason for reason in reasons])
-    quantities = _quantities(draws, variable, chunk.elements[live], values[live], settings.method != "kde")
+def estimate_selected(
+    draws: Draws, selections: Sequence[Selection], method: str, shift: float, progress: bool | None, client: Any = None
+) -> Marginals:
+    """Estimate the selected marginals. Reading and the shared survey happen here, and the fits on `client`, if any."""
+    settings = Settings(method, shift, draws.weights, draws.chain_lengths, draws.problems)
+    owners = {
+        label: (draws.variables[selection.name], int(element))
+        for selection in selections
+        for label, element in zip(selection.labels, selection.elements, strict=True)
+    }
+    found: dict[str, Marginal] = {}
+    skipped: dict[str, str] = {}
+    with single_threaded(), progress_bar(len(owners), "Marginals", "marginal", progress) as bar:
+        overview = survey(draws) if draws.blocks and method != "kde" else None
+        jobs = (job for selection in selections for job in _jobs(draws, overview, method, selection, skipped))
+        size = 1 if client is None else max(TASK // draws.count, 1)
+        for marginals in ordered_map(partial(_run, settings), iter(lambda: list(islice(jobs, size)), []), client):
+            for marginal in marginals:
+                variable, element = owners[marginal.label]
+                # A result must not hold in memory the draws of a trace that did not fit there.
+                kept = (
+                    marginal.stored_draws
+                    if isinstance(variable.values, np.ndarray)
+                    else Column(variable.values, element)
+                )
+                found[marginal.label] = replace(
+                    marginal, stored_draws=kept, weights=draws.weights, wraps_at=variable.wraps_at
+                )
+            bar.update(len(found) + len(skipped) - bar.n if not bar.disable else 0)
+    return Marginals(found, skipped, tuple(selections))
 
-    width = max(CHUNK // draws.count, 1)
-    for start in range(0, len(live), width):
-        group = [(chunk.labels[index], next(quantities)) for index in live[start : start + width]]
-        pivots = [quantity.pivot for _, quantity in group if quantity.pivot]
-        controlled = survey is not None and settings.method != "sensitivity"
-        surroundings = survey.surroundings(pivots) if survey and controlled else iter(())
-        for label, quantity in group:
-            around = next(surroundings) if quantity.pivot and controlled else None
-            fault = _fault(draws, survey, quantity.pivot) if settings.method != "kde" else ""
-            yield label, replace(estimate(label, quantity, around, fault, settings), wraps_at=variable.wraps_at)
+
+def _run(settings: Settings, jobs: list[Job]) -> list[Marginal]:
+    return [estimate(job.label, job.quantity, job.around, job.fault, settings) for job in jobs]
+
+
+def _jobs(
+    draws: Draws, overview: Survey | None, method: str, selection: Selection, skipped: dict[str, str]
+) -> Iterator[Job]:
+    """Yield a job for each element that has a density, and enter the others in `skipped`."""
+    variable = draws.variables[selection.name]
+    derived = variable.function and (variable.coordinates < 0).any()
+    read_at_once, share_at_once = (max(size // draws.count, 1) for size in (DERIVED_CHUNK if derived else CHUNK, CHUNK))
+    for start in range(0, len(selection.labels), read_at_once):
+        labels, elements = (
+            selection.labels[start : start + read_at_once],
+            selection.elements[start : start + read_at_once],
+        )
+        values = read_columns(variable.values, elements)
+        reasons = [shape.why_no_density(np.sort(row), variable.values.dtype.kind in "biu") for row in values]
+        skipped.update((label, reason) for label, reason in zip(labels, reasons, strict=True) if reason)
+        live = np.flatnonzero([not reason for reason in reasons])
+        quantities = _quantities(draws, variable, elements[live], values[live], method != "kde")
+        for first in range(0, len(live), share_at_once):
+            group = [(labels[index], next(quantities)) for index in live[first : first + share_at_once]]
+            pivots = [quantity.pivot for _, quantity in group if quantity.pivot]
+            surroundings = overview.surroundings(pivots) if overview and method != "sensitivity" else repeat(None)
+            for label, quantity in group:
+                fault = _fault(draws, overview, quantity.pivot) if method != "kde" else ""
+                yield Job(label, quantity, next(surroundings) if quantity.pivot else None, fault)
 
 
 def _quantities(draws: Draws, variable: Variable, elements: Array, values: Array, pivots: bool) -> Iterator[Quantity]:

@@ -13,6 +13,8 @@ from postmarg.core.types import Array
 from postmarg.posterior import arviz_compat
 from postmarg.posterior.draws import Variable
 
+MOST_ELEMENTS = 200_000
+
 
 @dataclass(frozen=True, eq=False)
 class Selection:
@@ -70,6 +72,11 @@ def _elements(variable: Variable, coords: Mapping[str, Any]) -> Selection:
     ]
     kept = {dim: labels[pick] for (dim, labels), pick in zip(variable.coords.items(), picks, strict=True)}
     elements = np.arange(variable.size).reshape(variable.shape)[np.ix_(*picks)].ravel()
+    if len(elements) > MOST_ELEMENTS:
+        raise InputError(
+            f"{variable.name!r} has {len(elements):,} elements, past the limit of {MOST_ELEMENTS:,} in one call. "
+            "Select some with coords=, or leave it out with var_names=."
+        )
     labels = tuple(
         arviz_compat.label(variable.name, dict(zip(kept, values, strict=True)))
         for values in itertools.product(*kept.values())

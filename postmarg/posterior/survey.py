@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
-from postmarg.core.batches import batch_mean, fold_slices
+from postmarg.core.batches import batch_starts, fold_slices, mean_and_noise
 from postmarg.core.types import Array
 from postmarg.posterior import checks
 from postmarg.posterior.controls import Surroundings
@@ -15,10 +16,12 @@ from postmarg.posterior.quantity import Pivot
 
 SMALL = 12  # up to this many coordinates, all are neighbours
 NEIGHBOURS = 8
+FOLLOWERS = 24
 POOLS = 3
 DENSE = 400  # up to this many, one control combines every gradient
 SKETCH = 1024  # draws that rank the neighbours
-CHUNK = 2**17  # values read at a time
+DENSE_VALUES = 2**24
+CHUNK = 2**20  # values read at a time
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +32,8 @@ class Survey:
     ----------
     z : ndarray
         The worse z-score of E[g] = 0 and E[(u − mean) g + 1] = 0. A coordinate that fails gives no controls.
-    sketch : ndarray, shape (2, coordinates, sketch draws)
-        g and (u − mean) g + 1 on a subsample, each with unit norm.
+    sketch : ndarray, shape (3, coordinates, sketch draws)
+        g, (u − mean) g + 1 and u − mean on a subsample, each with unit norm.
     pools : dict
         For each block of several coordinates, the four sums of `_pooled_terms`.
     dense : (ndarray, ndarray) or None
@@ -54,14 +57,19 @@ class Survey:
 
     def surroundings(self, pivots: Sequence[Pivot]) -> Iterator[Surroundings]:
         """Yield what the controls of each quantity are made from. The quantities share one read."""
-        stride = _stride(self.draws.count)
+        stride = _stride(self.draws)
         probes = np.stack([_probes(pivot.u[::stride], pivot.score[::stride]) for pivot in pivots], axis=1)
         closeness = (probes[0] @ self.sketch[0].T) ** 2
         closeness += (probes[1] @ self.sketch[0].T) ** 2
         closeness += (probes[0] @ self.sketch[1].T) ** 2
         nearest = [self._nearest(pivot, row) for pivot, row in zip(pivots, closeness, strict=True)]
         touched = [[*pivot.replaced, *pivot.changed] for pivot in pivots]
-        needed = np.unique(np.concatenate(nearest + touched)).astype(np.intp)
+        followers = [np.empty(0, np.intp)] * len(pivots)
+        if self.dense is None and self.draws.dimension > SMALL:
+            pairs = zip(probes[2] @ self.sketch[2].T, nearest, touched, strict=True)
+            followers = [self._followers(correlation, [*near, *own]) for correlation, near, own in pairs]
+        row_of = {j: row for row, j in enumerate(dict.fromkeys(np.concatenate(nearest + touched + followers).tolist()))}
+        needed = np.array(list(row_of), dtype=np.intp)
         position, gradient = self.draws.read(needed)
         position -= self.mean[needed, None]
         position /= self.sd[needed, None]
@@ -69,18 +77,31 @@ class Survey:
         combined = self._combined(pivots)
 
         for index, pivot in enumerate(pivots):
-            rows = np.searchsorted(needed, nearest[index])
-            around = gradient[rows]
+            near, own, further = ([row_of[j] for j in group[index]] for group in (nearest, touched, followers))
+            # A quantity that is alone has the first rows to itself, and a long run cannot afford to copy them.
+            rows = slice(len(near)) if len(pivots) == 1 else near
+            around = gradient[rows].copy() if pivot.changed else gradient[rows]
             for row, coordinate in enumerate(nearest[index]):
                 if coordinate in pivot.changed:
                     around[row] = pivot.changed[coordinate] * self.sd[coordinate]
-            own = np.searchsorted(needed, touched[index])
             pooled = self._pooled(pivot, position[own], gradient[own], probes[0, index])
             blocks = np.searchsorted(self.draws.offsets, nearest[index], side="right") - 1
-            unpooled = np.array([block not in self.pools for block in blocks], dtype=bool)
             yield Surroundings(
-                position[rows], around, combined[index], np.reshape(pooled, (-1, self.draws.count)), unpooled
+                position[rows],
+                around,
+                gradient[further] if further else combined[index],
+                np.reshape(pooled, (-1, self.draws.count)),
+                np.array([block not in self.pools for block in blocks], dtype=bool),
             )
+
+    def _followers(self, correlation: Array, taken: list[int]) -> Array:
+        """Return further coordinates that move with the quantity, as in a latent time series.
+
+        If very many do, the pooled controls serve better, and none is returned.
+        """
+        correlation[taken] = 0
+        moving = np.flatnonzero(np.abs(correlation) > 4.5 / np.sqrt(self.sketch.shape[2]))
+        return moving[np.argsort(-np.abs(correlation[moving]))][: FOLLOWERS * (len(moving) <= 8 * FOLLOWERS)]
 
     def _nearest(self, pivot: Pivot, closeness: Array) -> Array:
         closeness[list(pivot.changed)] += 1  # what a quantity is computed from always matters
@@ -97,12 +118,12 @@ class Survey:
             block = int(np.searchsorted(self.draws.offsets, coordinate, side="right")) - 1
             if block in pools and self.usable[coordinate]:
                 sd, offset = self.sd[[coordinate]], self.offset[[coordinate]]
-                pools[block] = pools[block] - _pooled_terms(a[None], g[None], sd, offset)
+                pools[block] = pools[block] - _pooled_terms(a[None] * sd, g[None] / sd, sd, offset)
                 if coordinate in pivot.changed:
-                    pools[block] += _pooled_terms(a[None], pivot.changed[coordinate][None] * sd, sd, offset)
+                    pools[block] += _pooled_terms(a[None] * sd, pivot.changed[coordinate][None], sd, offset)
         if len(pools) <= POOLS:
             return list(pools.values())
-        stride = _stride(self.draws.count)
+        stride = _stride(self.draws)
         ranked = sorted(pools.values(), key=lambda pool: -np.abs(_unit(pool[:, ::stride]) @ probe).max())
         return ranked[:POOLS]
 
@@ -125,52 +146,68 @@ class Survey:
 
 
 def survey(draws: Draws) -> Survey:
-    """Read every coordinate once, a few at a time."""
-    count, dimension = draws.count, draws.dimension
-    stride = _stride(count)
+    """Read every coordinate, a few at a time."""
+    count, dimension, stride = draws.count, draws.dimension, _stride(draws)
     mean, sd, offset, z = np.empty((4, dimension))
-    sketch = np.empty((2, dimension, len(range(0, count, stride))), dtype=np.float32)
-    dense = np.empty((dimension, count)) if SMALL < dimension <= min(DENSE, count // 8) else None
+    sketch = np.empty((3, dimension, len(range(0, count, stride))), dtype=np.float32)
     pools: dict[int, Array] = {}
-    width = max(CHUNK // count, 1)
     for index, block in enumerate(draws.blocks):
-        for start in range(0, block.size, width):
-            columns = np.arange(start, min(start + width, block.size))
-            at = columns + draws.offsets[index]
-            position, gradient = block.read(columns)
-            mean[at], sd[at], z[at] = _standardise(position, gradient, draws.weights)
-            # Measured from one of the block's own means, so that a common offset costs no digits.
-            offset[at] = np.nan_to_num(mean[at] - mean[draws.offsets[index]])
-            good = z[at] < checks.Z_LIMIT
-            position[~good] = gradient[~good] = 0
-            sketch[0, at] = _unit(gradient[:, ::stride])
-            sketch[1, at] = _unit(position[:, ::stride] * gradient[:, ::stride] + 1)
-            if dense is not None:
-                dense[at] = gradient
+        for columns, position, gradient in block.by_draw(CHUNK):
+            at = slice(*(columns[[0, -1]] + draws.offsets[index] + [0, 1]))
+            with np.errstate(invalid="ignore", over="ignore"):  # NaN in an unselected variable only makes it unusable
+                mean[at], sd[at], z[at] = _moments(position, gradient, draws.weights)
+                # Measured from one of the block's own means, so that a common offset costs no digits.
+                offset[at] = np.nan_to_num(mean[at] - mean[draws.offsets[index]])
+                good = z[at] < checks.Z_LIMIT
+                thin = (gradient[::stride] * sd[at]).astype(np.float32)
+                standard = ((position[::stride] - mean[at]) / sd[at]).astype(np.float32)
+                sketch[0, at], sketch[1, at], sketch[2, at] = (
+                    _unit(rows.T) for rows in (thin, standard * thin + 1, standard)
+                )
+            sketch[:, at][:, ~good] = 0
             if dimension > SMALL and block.size >= 4 and good.any():
-                terms = _pooled_terms(position[good], gradient[good], sd[at][good], offset[at][good])
-                pools[index] = pools.get(index, 0) + terms
+                kept = slice(None) if good.all() else good
+                pool = pools.setdefault(index, np.zeros((4, count)))
+                for rows in _runs(count):
+                    centred = position[rows, kept] - mean[at][kept]
+                    pool[:, rows] += _pooled_terms(centred.T, gradient[rows, kept].T, sd[at][kept], offset[at][kept])
 
-    shifted = checks.out_of_step(*draws.read(np.arange(min(dimension, SMALL))))
+    dense = None
+    if SMALL < dimension <= min(DENSE, count // 8) and dimension * count <= DENSE_VALUES:
+        dense = np.zeros((dimension, count))
+        for part in np.array_split(np.flatnonzero(z < checks.Z_LIMIT), dimension // 16 + 1):
+            dense[part] = draws.read(part)[1] * sd[part, None]
+    shifted = checks.out_of_step(*draws.read(np.arange(min(dimension, SMALL, max(DENSE_VALUES // (8 * count), 1)))))
     return Survey(draws, mean, sd, offset, z, shifted, sketch, pools, _with_inverses(dense, draws.weights))
 
 
-def _standardise(position: Array, gradient: Array, weights: Array) -> tuple[Array, Array, Array]:
-    """Give each row of positions mean 0 and sd 1, in place; return its mean, sd and identity z-score."""
-    with np.errstate(invalid="ignore", over="ignore"):  # NaN in an unselected variable only makes it unusable
-        mean = position @ weights / len(weights)
-        position -= mean[:, None]
-        sd = np.sqrt(position**2 @ weights / len(weights))
-        sd[~(sd > 0)] = 1
-        position /= sd[:, None]
-        gradient *= sd[:, None]
-        z = [checks.z_scores(*batch_mean(terms, weights)) for terms in (gradient, position * gradient + 1)]
-    return mean, sd, np.maximum(z[0], z[1])
+def _runs(count: int) -> list[slice]:
+    """Return the draws of each batch, which are few enough to stay in cache."""
+    return [slice(start, stop) for start, stop in pairwise([*batch_starts(count), count])]
 
 
-def _pooled_terms(a: Array, g: Array, sd: Array, offset: Array) -> Array:
-    """Return Σ g_j, Σ sd_j g_j, Σ mean_j g_j and Σ ((u_j − mean_j) g_j + 1), from standardised rows."""
-    return np.vstack([np.stack([1 / sd, np.ones_like(sd), offset / sd]) @ g, np.einsum("jn,jn->n", a, g) + len(a)])
+def _moments(position: Array, gradient: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """Return each column's mean, sd and identity z-score, in one pass over the draws."""
+    origin, runs = position[len(position) // 2].astype(float), _runs(len(weights))
+    sums = np.empty((len(runs), 4, len(origin)))
+    for rows, out in zip(runs, sums, strict=True):
+        moved, w = position[rows] - origin, weights[rows]
+        out[:] = w @ moved, w @ (moved * moved), w @ gradient[rows], w @ (moved * gradient[rows])
+    (shift, square, slope, product), noise = mean_and_noise(sums, np.add.reduceat(weights, batch_starts(len(weights))))
+    sd = np.sqrt(square - shift**2)
+    sd[~(sd > 0)] = 1
+    z_slope = checks.z_scores(slope * sd, noise[:, 2] * sd)
+    return (
+        origin + shift,
+        sd,
+        np.maximum(z_slope, checks.z_scores(product - shift * slope + 1, noise[:, 3] - shift * noise[:, 2])),
+    )
+
+
+def _pooled_terms(centred: Array, gradient: Array, sd: Array, offset: Array) -> Array:
+    """Return Σ g_j, Σ sd_j g_j, Σ mean_j g_j and Σ ((u_j − mean_j) g_j + 1), from a row per coordinate."""
+    linear = np.array([np.ones_like(sd), sd, offset]) @ gradient
+    return np.vstack([linear, np.einsum("jn,jn->n", centred, gradient) + len(centred)])
 
 
 def _with_inverses(gradient: Array | None, weights: Array) -> tuple[Array, Array] | None:
@@ -184,15 +221,16 @@ def _with_inverses(gradient: Array | None, weights: Array) -> tuple[Array, Array
 
 
 def _probes(u: Array, score: Array) -> Array:
-    """Return the noise in the score samples, and that noise times the quantity, each with unit norm."""
+    """Return the noise in the score samples, that noise times the quantity, and the quantity, each with unit norm."""
     standard = (u - u.mean()) / (u.std() or 1.0)
     noise = score - score.mean() - standard * (standard @ score) / len(u)
-    return _unit(np.stack([noise, noise * np.clip(standard, -3, 3)])).astype(np.float32)
+    return _unit(np.stack([noise, noise * np.clip(standard, -3, 3), standard])).astype(np.float32)
 
 
 def _unit(rows: Array) -> Array:
-    return rows / (np.sqrt(np.einsum("jn,jn->j", rows, rows))[:, None] + 1e-300)
+    return rows / (np.sqrt(np.einsum("jn,jn->j", rows, rows))[:, None] + np.finfo(rows.dtype).tiny)
 
 
-def _stride(count: int) -> int:
-    return -(-count // SKETCH)
+def _stride(draws: Draws) -> int:
+    """Return the step between the draws of the sketch. Very large models get a thinner one."""
+    return -(-draws.count // (SKETCH if draws.dimension <= 4096 else SKETCH // 4))

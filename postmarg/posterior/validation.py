@@ -9,7 +9,7 @@ from postmarg.core.types import Array
 from postmarg.posterior.draws import Draws, Table, Variable, read_columns
 from postmarg.posterior.selection import Selection
 
-FEWEST_DRAWS = 100
+FEWEST_DRAWS, MOST_DRAWS = 100, 20_000_000
 CHUNK = 2**18
 
 
@@ -17,6 +17,8 @@ def validated(draws: Draws, selections: Sequence[Selection], nan_policy: str) ->
     """Return the draws, without the non-finite ones if `nan_policy` is "omit"."""
     if nan_policy not in ("raise", "omit"):
         raise InputError(f'nan_policy must be "raise" or "omit", but got {nan_policy!r}.')
+    if draws.count > MOST_DRAWS:
+        raise InputError(f"There are {draws.count:,} draws, past the limit of {MOST_DRAWS:,}. Thin the chains.")
     bad = np.zeros(draws.count, dtype=bool)
     for selection in selections:
         _check_bounds(draws.variables[selection.name], selection)

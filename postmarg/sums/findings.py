@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from postmarg.core.errors import listing
+from postmarg.core.errors import InputError, listing
 from postmarg.core.estimate import Estimate
 from postmarg.core.types import Array
 from postmarg.sums.simulation import Outcome
 
+MOST_POINTS = 1_000_000
 UNDERFLOW = 1e-280  # a numerical error this small is as good as none
 NUMERICAL_ERROR = 1e-8  # relative, from roots and tables; it matters only when the variance is about zero
 
@@ -90,5 +91,9 @@ class Findings:
 
 def distinct(x: Array) -> tuple[Array, Array]:
     """Return the sorted distinct points, and the index that restores the shape and order of `x`."""
+    if x.size > MOST_POINTS:
+        raise InputError(
+            f"There are {x.size:,} points, past the limit of {MOST_POINTS:,}. Ask for fewer, and interpolate."
+        )
     points, order = np.unique(x, return_inverse=True)
     return points, order.reshape(x.shape)

@@ -21,6 +21,8 @@ from postmarg.sums.model import Model
 from postmarg.sums.options import Keywords, Options, answer
 from postmarg.sums.simulation import Kind
 
+MOST_TERMS = 5000
+
 
 class Sum:
     """S = X₁ + ... + Xₙ, for continuous margins joined by a copula.
@@ -35,12 +37,16 @@ class Sum:
     Notes
     -----
     Every method returns an `Estimate` shaped like its argument, and takes the optional keywords
-    `method`, `replications`, `rel_error`, `sobol`, `shift`, `rng` and `progress`: see `Keywords`.
+    `method`, `replications`, `rel_error`, `sobol`, `shift`, `client`, `rng` and `progress`: see `Keywords`.
     """
 
     def __init__(self, margins: Iterable[Any], copula: Copula | None = None) -> None:
         if not isinstance(margins, Iterable) or not (laws := list(margins)):
             raise InputError("margins must be a list of SciPy distributions, such as [stats.expon()] * 10.")
+        if len(laws) > MOST_TERMS:
+            raise InputError(
+                f"There are {len(laws):,} terms, past the limit of {MOST_TERMS:,}. For iid terms, use sums.Compound."
+            )
         if not isinstance(copula, Copula | None):
             raise InputError(f"copula must be a copula such as sums.Clayton(2), but got {copula!r}.")
         self.margins, self.copula = tuple(laws), copula or Independence()

@@ -7,6 +7,7 @@ from typing import Any, TypedDict
 
 import numpy as np
 
+from postmarg.core.cluster import check_client
 from postmarg.core.errors import InputError, listing, warn
 from postmarg.core.estimate import Estimate
 from postmarg.core.progress import progress_bar
@@ -38,6 +39,8 @@ class Keywords(TypedDict, total=False):
         The linear shift of the sensitivity estimator, for a `Sum`.
     grid_size : int
         The number of points of the transform, for a `Compound`: a power of two. By default it is chosen for you.
+    client : dask.distributed.Client
+        Run the replications on a cluster. The result is the same.
     rng : int, SeedSequence or Generator
     progress : bool
         By default a bar appears on a terminal or in a notebook, after a second.
@@ -49,6 +52,7 @@ class Keywords(TypedDict, total=False):
     sobol: bool | None
     shift: float | str
     grid_size: int | None
+    client: Any
     rng: Seed
     progress: bool | None
 
@@ -65,6 +69,7 @@ class Options:
     grid_size: int | None
     seed: np.random.SeedSequence
     progress: bool | None
+    client: Any
 
     def run(self, plan: Plan, replications: int, name: str) -> Outcome:
         """Simulate a plan."""
@@ -72,7 +77,7 @@ class Options:
         # Binned estimators are so cheap that scrambling counts, and their errors are nearly normal: fewer scrambles do.
         streams = make_streams(self.seed, replications, sobol, STREAMS // 2 if plan.summed else STREAMS)
         with progress_bar(sum(stream.size for stream in streams), name, "rep", self.progress) as bar:
-            return simulate(plan, streams, bar)
+            return simulate(plan, streams, bar, self.client)
 
 
 def parse(keywords: Keywords, refused: str) -> Options:
@@ -81,6 +86,7 @@ def parse(keywords: Keywords, refused: str) -> Options:
     unknown = sorted(set(keywords) - set(known))
     if unknown:
         raise TypeError(f"Unexpected keyword {listing(unknown)}. Choose from: {listing(known, 20)}.")
+    check_client(keywords.get("client"))
     count: Any = keywords.get("replications")
     if count is not None and not (
         _is_number(count) and FEWEST_REPLICATIONS <= count <= MOST_REPLICATIONS and count % 1 == 0
@@ -106,6 +112,7 @@ def parse(keywords: Keywords, refused: str) -> Options:
         None if size is None else int(size),
         root_seed(keywords.get("rng")),
         keywords.get("progress"),
+        keywords.get("client"),
     )
 
 

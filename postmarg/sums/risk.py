@@ -59,7 +59,7 @@ def _solve(model: Model, level: float, options: Options) -> inversion.Root:
     low, high = np.clip([low, high], -700, 700) + 1e-9 * np.array([-1, 1])
     if options.method != "auto":
         named(model, request(np.array([high])), options.method)
-    rough = replace(options, replications=ROUGH, progress=False)
+    rough = replace(options, replications=ROUGH, progress=False, client=None)
     if target * SORTED_SAMPLE < 100:
         low, high = inversion.narrow(lambda y: tail(y, replace(rough, method="auto")), target, low, high)
     if options.method == "auto":

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, Literal
 
 import numpy as np
 
 from postmarg.core.batches import mean_and_noise, stderr_of
+from postmarg.core.cluster import ordered_map
 from postmarg.core.streams import Stream
 from postmarg.core.types import Array
 
@@ -165,11 +166,15 @@ def _stretched(plan: Plan, uniforms: Array, parts: int) -> Iterator[Array]:
     return (values * weights for values in plan.kernel(np.minimum(uniforms**2 * (3 - 2 * uniforms), 1 - 2.0**-53)))
 
 
-def simulate(plan: Plan, streams: Sequence[Stream], bar: Any = None) -> Outcome:
+def simulate(plan: Plan, streams: Sequence[Stream], bar: Any = None, client: Any = None) -> Outcome:
     """Run the streams. The error comes from the replications, or for Sobol points from the scrambles."""
-    return outcome_of(
-        plan, streams, [part for group in bundles(plan, streams) for part in run_bundle(plan, group, bar)]
-    )
+    groups, tallies = bundles(plan, streams), []
+    done = ordered_map(partial(run_bundle, plan, bar=None if client else bar), groups, client)
+    for parts, group in zip(done, groups, strict=True):
+        tallies += parts
+        if client and bar is not None:
+            bar.update(sum(stream.size for stream in group))
+    return outcome_of(plan, streams, tallies)
 
 
 def outcome_of(plan: Plan, streams: Sequence[Stream], tallies: Sequence[Tally]) -> Outcome:

@@ -41,7 +41,7 @@ def test_a_trace_left_on_disk_gives_the_same_result(suffix, tmp_path, monkeypatc
     )
 
 
-@pytest.mark.parametrize(("shape", "dimension"), [((4, 1000), 600), ((4, 50_000), 10)])
+@pytest.mark.parametrize(("shape", "dimension"), [((4, 1000), 600), ((4, 25_000), 40)])
 def test_peak_memory_is_under_three_times_the_input(shape, dimension):
     draws, gradients = correlated_normal(0, dimension, shape=shape)
     postmarg.marginals(draws, gradients=gradients, var_names="x[0]")  # imports and compiles
@@ -51,6 +51,21 @@ def test_peak_memory_is_under_three_times_the_input(shape, dimension):
     tracemalloc.stop()
     assert peak < 3 * 2 * draws["x"].nbytes
     assert_agrees(result["x[5]"].pdf([-1, 0.5]), stats.norm.pdf([-1, 0.5]), 4e-3)
+
+
+def test_pooled_controls_stay_unbiased_with_more_variables_than_draws():
+    mu, log_sd, noise = normals(0, 1), 0.2 * normals(1, 1), normals(2, 6000)
+    pull = noise * np.exp(-log_sd)
+    values = {"mu": mu, "log_sd": log_sd, "group": mu + noise * np.exp(log_sd)}
+    gradients = {
+        "mu": pull.sum(-1)[..., None] - mu,
+        "log_sd": (noise**2 - 1).sum(-1)[..., None] - 25 * log_sd,
+        "group": -pull,
+    }
+    result = postmarg.marginals(values, gradients=gradients, var_names=["mu", "group[7]"])
+    x, variance = np.array([-1.5, 0, 2]), 1 + np.exp(0.4 * stats.norm.ppf(np.arange(0.5, 20_000) / 20_000))
+    assert_agrees(result["mu[0]"].pdf(x), stats.norm.pdf(x), 2e-3)
+    assert_agrees(result["group[7]"].pdf(x), stats.norm.pdf(x[:, None], 0, np.sqrt(variance)).mean(axis=1), 5e-3)
 
 
 def test_a_long_run_is_fitted_in_segments_without_bias():

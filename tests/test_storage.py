@@ -1,13 +1,15 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy import stats
 
 import postmarg
 from postmarg import storage
-from tests.helpers import SHAPE, flagged, normals
+from tests.helpers import SHAPE, assert_agrees, flagged, normals
 
 
 def varied_result(method="auto", shape=SHAPE):
@@ -73,3 +75,16 @@ def test_files_that_load_refuses(tmp_path, monkeypatch):
     path.write_bytes(path.read_bytes()[:5000])
     with pytest.raises(postmarg.InputError, match="truncated"):
         postmarg.load(path)
+
+
+def test_a_file_of_format_1_still_opens():
+    """The file is frozen. Its draws are normal, half-normal and von Mises, so the truth is known."""
+    result = postmarg.load(Path(__file__).with_name("format-1.nc"))
+    assert result.skipped == {"one": "constant"}
+    assert [(m.method, m.reliable, len(m.draws)) for m in result.values()] == [("stein", True, 400)] * 4 + [
+        ("smooth", False, 400)
+    ]
+    assert_agrees(result["=a/b"].pdf([0, 1]), stats.halfnorm.pdf([0, 1]), 0.01)
+    assert_agrees(result["angle"].mode(), 3, 0.01)
+    assert result.to_xarray()["day"].dt.day.to_numpy().tolist() == [1, 2]
+    assert len(result["wrong"].plot_diagnostic()) == 3

@@ -4,6 +4,7 @@ For j ≠ i and smooth φ, Z = φ(u) g_j + ∂φ/∂u_j has E[Z | u_i] = 0. So h
 sample for any β, and least squares finds the β that leaves it the least noise.
 """
 
+import threading
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -17,6 +18,8 @@ from postmarg.posterior.mesh import Mesh, Scores, training
 NEGLIGIBLE_VARIANCE = 1e-8
 CROSSED = 7  # coordinates that get the controls a_k g_j
 LOCAL = 5
+KEPT_SCRATCH = 2**20
+_LOCAL = threading.local()
 SEGMENT = 2**15
 SIGNAL = 24.0  # a score test on 7 degrees of freedom passes this once in a thousand
 BUMPS = np.linspace(-2.4, 2.4, 7, dtype=np.float32)  # centres of hat functions of the normal score
@@ -99,7 +102,7 @@ def _second_fit(z: Array, around: Surroundings, basic: Array, residual: Array, a
     z, single_root, target = (row.astype(np.float32) for row in (z, root, (residual + apart) * root / size))
     scales = np.abs(basic[:, ::64]).max(axis=1, keepdims=True) + 1e-10  # keeps single precision in range
     basic, a, count = (
-        (basic * (1 / scales)).astype(np.float32) * single_root,
+        basic.astype(np.float32) * (1 / scales).astype(np.float32) * single_root,
         around.position.astype(np.float32),
         len(around.position),
     )
@@ -113,14 +116,14 @@ def _second_fit(z: Array, around: Surroundings, basic: Array, residual: Array, a
     # The fit costs the square of its size, so controls that show no signal are left out. In few
     # dimensions it is all or none, since a weak control may be what is left once the strong are gone.
     pooled = np.arange(len(basic) - count - len(around.pooled), len(basic) - count)
-    active = np.flatnonzero(per_coordinate > 1.5 * SIGNAL)
+    active = np.flatnonzero((per_coordinate > 1.5 * SIGNAL) | (around.unpooled & bool(len(pooled))))
     pull = a[:CROSSED] * local.sum(axis=0)
     crossing = (g[:CROSSED] @ pull.T) ** 2 / (g[:CROSSED] ** 2 @ (pull**2).T + 1e-30)
     np.fill_diagonal(crossing, 0)
     active = np.union1d(active, np.flatnonzero((crossing + crossing.T > SIGNAL).any(axis=1)))
     sets: list[list[tuple[Array, Array]]] = []
     if len(active) or strength.max() > SIGNAL:
-        active = active if len(around.combined) + len(pooled) else np.arange(count)
+        active = active if count >= CROSSED else np.arange(count)
         rows = np.concatenate([active, np.arange(count, len(basic) - count), len(basic) - count + active])
         crossed, varying = active[:CROSSED], basic[rows]
         # Each set is a list of outer products of rows.
@@ -146,13 +149,22 @@ def _second_fit(z: Array, around: Surroundings, basic: Array, residual: Array, a
         sets.append([(steered, np.array([np.ones_like(z), z]))])
 
     ends = np.cumsum([len(basic), *(sum(len(left) * len(right) for left, right in products) for products in sets)])
-    design, row = np.empty((ends[-1] + 1, len(z)), dtype=np.float32), len(basic)
+    design, row = _scratch(ends[-1] + 1, len(z)), len(basic)
     design[:row], design[-1] = basic, target
     for left, right in (product for products in sets for product in products):
         block = design[row : row + len(left) * len(right)]
         np.multiply(left[:, None], right, out=block.reshape(len(left), len(right), len(z)))
         row += len(block)
     return _nested_fit(design, ends, ridge=2e-6) * (size / root)
+
+
+def _scratch(rows: int, columns: int) -> Array:
+    """Return this thread's reusable matrix. Getting fresh pages from the system costs as much as filling them."""
+    if rows * columns > KEPT_SCRATCH:
+        return np.empty((rows, columns), dtype=np.float32)
+    if not hasattr(_LOCAL, "buffer"):
+        _LOCAL.buffer = np.empty(KEPT_SCRATCH, dtype=np.float32)
+    return _LOCAL.buffer[: rows * columns].reshape(rows, columns)
 
 
 def cross_fit(sets: list[Array], target: Array, weights: Array) -> Array:

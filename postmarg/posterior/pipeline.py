@@ -23,7 +23,7 @@ from postmarg.posterior.result import Marginals
 from postmarg.posterior.selection import Selection
 from postmarg.posterior.survey import Survey, survey
 
-CHUNK = 2**16  # draws times marginals
+CHUNK = 2**15  # draws times marginals
 DERIVED_CHUNK = 2**22  # larger, because each chunk evaluates the model afresh
 TASK = 2**15  # draws times marginals in one task for a cluster
 
@@ -86,7 +86,8 @@ def _jobs(
     """Yield a job for each element that has a density, and enter the others in `skipped`."""
     variable = draws.variables[selection.name]
     derived = variable.function and (variable.coordinates < 0).any()
-    read_at_once, share_at_once = (max(size // draws.count, 1) for size in (DERIVED_CHUNK if derived else CHUNK, CHUNK))
+    chunk = CHUNK * (4 if draws.dimension > 400 else 1)  # a large model has more to share, and memory to spare
+    read_at_once, share_at_once = (max(size // draws.count, 1) for size in (DERIVED_CHUNK if derived else chunk, chunk))
     for start in range(0, len(selection.labels), read_at_once):
         labels, elements = (
             selection.labels[start : start + read_at_once],

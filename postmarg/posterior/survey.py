@@ -2,16 +2,17 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
-from postmarg.core.batches import batch_starts, fold_slices, mean_and_noise
+from postmarg.core.batches import BATCHES, FOLDS, batch_of, batch_starts, fold_slices, mean_and_noise
 from postmarg.core.types import Array
 from postmarg.posterior import checks
 from postmarg.posterior.controls import Surroundings
 from postmarg.posterior.draws import Draws
-from postmarg.posterior.mesh import training
+from postmarg.posterior.mesh import by_fold, training
 from postmarg.posterior.quantity import Pivot
 
 SMALL = 12  # up to this many coordinates, all are neighbours
@@ -30,6 +31,9 @@ class Survey:
 
     Attributes
     ----------
+    apart : ndarray, shape (3, folds, coordinates)
+        The mean, the sd, and the mean's offset within its block, each without one fold. Summed over
+        thousands of coordinates, a draw's effect on its own mean and sd would bias a pooled control.
     z : ndarray
         The worse z-score of E[g] = 0 and E[(u − mean) g + 1] = 0. A coordinate that fails gives no controls.
     sketch : ndarray, shape (3, coordinates, sketch draws)
@@ -43,14 +47,21 @@ class Survey:
     draws: Draws
     mean: Array
     sd: Array
-    offset: Array
+    apart: Array
     z: Array
     out_of_step: bool
     sketch: Array
     pools: dict[int, Array]
     dense: tuple[Array, Array] | None
 
-    @property
+    @cached_property
+    def unpooled(self) -> Array:
+        """Which coordinates are in no pooled control."""
+        return np.repeat(
+            [index not in self.pools for index in range(len(self.draws.blocks))], np.diff(self.draws.offsets)
+        )
+
+    @cached_property
     def usable(self) -> Array:
         """Which coordinates may give controls."""
         return self.z < checks.Z_LIMIT
@@ -85,13 +96,12 @@ class Survey:
                 if coordinate in pivot.changed:
                     around[row] = pivot.changed[coordinate] * self.sd[coordinate]
             pooled = self._pooled(pivot, position[own], gradient[own], probes[0, index])
-            blocks = np.searchsorted(self.draws.offsets, nearest[index], side="right") - 1
             yield Surroundings(
                 position[rows],
                 around,
                 gradient[further] if further else combined[index],
                 np.reshape(pooled, (-1, self.draws.count)),
-                np.array([block not in self.pools for block in blocks], dtype=bool),
+                self.unpooled[nearest[index]],
             )
 
     def _followers(self, correlation: Array, taken: list[int]) -> Array:
@@ -105,6 +115,10 @@ class Survey:
 
     def _nearest(self, pivot: Pivot, closeness: Array) -> Array:
         closeness[list(pivot.changed)] += 1  # what a quantity is computed from always matters
+        if self.pools:
+            # A hyperparameter's gradient helps only beside the pooled controls, so it gets a head start.
+            loose = np.flatnonzero(self.unpooled & self.usable)
+            closeness[loose[np.argsort(-closeness[loose])[: NEIGHBOURS // 2]]] += 0.5
         closeness[~self.usable] = closeness[list(pivot.replaced)] = -1
         count = len(closeness) if len(closeness) <= SMALL else NEIGHBOURS
         best = np.argpartition(-closeness, count - 1)[:count]
@@ -113,14 +127,16 @@ class Survey:
 
     def _pooled(self, pivot: Pivot, position: Array, gradient: Array, probe: Array) -> list[Array]:
         """Return the most relevant pooled controls, with the terms of the quantity's own coordinates put right."""
-        pools = dict(self.pools)
+        pools, fold_of = dict(self.pools), batch_of(self.draws.count) // (BATCHES // FOLDS)
         for a, g, coordinate in zip(position, gradient, [*pivot.replaced, *pivot.changed], strict=True):
             block = int(np.searchsorted(self.draws.offsets, coordinate, side="right")) - 1
             if block in pools and self.usable[coordinate]:
-                sd, offset = self.sd[[coordinate]], self.offset[[coordinate]]
-                pools[block] = pools[block] - _pooled_terms(a[None] * sd, g[None] / sd, sd, offset)
-                if coordinate in pivot.changed:
-                    pools[block] += _pooled_terms(a[None] * sd, pivot.changed[coordinate][None], sd, offset)
+                # The terms are linear in the gradient, so one change of gradient replaces or removes them.
+                change = pivot.changed.get(coordinate, 0.0) - g / self.sd[coordinate]
+                mean, sd, offset = self.apart[:, :, coordinate].take(fold_of, axis=1)
+                centred = a * self.sd[coordinate] + (self.mean[coordinate] - mean)
+                scaling = centred * change - (coordinate not in pivot.changed)
+                pools[block] = pools[block] + np.array([change, sd * change, offset * change, scaling])
         if len(pools) <= POOLS:
             return list(pools.values())
         stride = _stride(self.draws)
@@ -148,16 +164,16 @@ class Survey:
 def survey(draws: Draws) -> Survey:
     """Read every coordinate, a few at a time."""
     count, dimension, stride = draws.count, draws.dimension, _stride(draws)
-    mean, sd, offset, z = np.empty((4, dimension))
+    (mean, sd, z), apart = np.empty((3, dimension)), np.empty((3, FOLDS, dimension))
     sketch = np.empty((3, dimension, len(range(0, count, stride))), dtype=np.float32)
     pools: dict[int, Array] = {}
     for index, block in enumerate(draws.blocks):
         for columns, position, gradient in block.by_draw(CHUNK):
             at = slice(*(columns[[0, -1]] + draws.offsets[index] + [0, 1]))
             with np.errstate(invalid="ignore", over="ignore"):  # NaN in an unselected variable only makes it unusable
-                mean[at], sd[at], z[at] = _moments(position, gradient, draws.weights)
+                mean[at], sd[at], z[at], apart[:2, :, at] = _moments(position, gradient, draws.weights)
                 # Measured from one of the block's own means, so that a common offset costs no digits.
-                offset[at] = np.nan_to_num(mean[at] - mean[draws.offsets[index]])
+                apart[2, :, at] = apart[0, :, at] - np.nan_to_num(mean[draws.offsets[index]])
                 good = z[at] < checks.Z_LIMIT
                 thin = (gradient[::stride] * sd[at]).astype(np.float32)
                 standard = ((position[::stride] - mean[at]) / sd[at]).astype(np.float32)
@@ -168,9 +184,9 @@ def survey(draws: Draws) -> Survey:
             if dimension > SMALL and block.size >= 4 and good.any():
                 kept = slice(None) if good.all() else good
                 pool = pools.setdefault(index, np.zeros((4, count)))
-                for rows in _runs(count):
-                    centred = position[rows, kept] - mean[at][kept]
-                    pool[:, rows] += _pooled_terms(centred.T, gradient[rows, kept].T, sd[at][kept], offset[at][kept])
+                for batch, rows in enumerate(_runs(count)):
+                    facts = apart[:, batch * FOLDS // BATCHES, at][:, kept]
+                    pool[:, rows] += _pooled_terms(position[rows, kept].T, gradient[rows, kept].T, facts)
 
     dense = None
     if SMALL < dimension <= min(DENSE, count // 8) and dimension * count <= DENSE_VALUES:
@@ -178,7 +194,7 @@ def survey(draws: Draws) -> Survey:
         for part in np.array_split(np.flatnonzero(z < checks.Z_LIMIT), dimension // 16 + 1):
             dense[part] = draws.read(part)[1] * sd[part, None]
     shifted = checks.out_of_step(*draws.read(np.arange(min(dimension, SMALL, max(DENSE_VALUES // (8 * count), 1)))))
-    return Survey(draws, mean, sd, offset, z, shifted, sketch, pools, _with_inverses(dense, draws.weights))
+    return Survey(draws, mean, sd, apart, z, shifted, sketch, pools, _with_inverses(dense, draws.weights))
 
 
 def _runs(count: int) -> list[slice]:
@@ -186,28 +202,33 @@ def _runs(count: int) -> list[slice]:
     return [slice(start, stop) for start, stop in pairwise([*batch_starts(count), count])]
 
 
-def _moments(position: Array, gradient: Array, weights: Array) -> tuple[Array, Array, Array]:
-    """Return each column's mean, sd and identity z-score, in one pass over the draws."""
+def _moments(position: Array, gradient: Array, weights: Array) -> tuple[Array, Array, Array, Array]:
+    """Return each column's mean, sd and identity z-score, then its mean and sd without each fold."""
     origin, runs = position[len(position) // 2].astype(float), _runs(len(weights))
     sums = np.empty((len(runs), 4, len(origin)))
     for rows, out in zip(runs, sums, strict=True):
         moved, w = position[rows] - origin, weights[rows]
         out[:] = w @ moved, w @ (moved * moved), w @ gradient[rows], w @ (moved * gradient[rows])
-    (shift, square, slope, product), noise = mean_and_noise(sums, np.add.reduceat(weights, batch_starts(len(weights))))
+    sizes = np.add.reduceat(weights, batch_starts(len(weights)))
+    (shift, square, slope, product), noise = mean_and_noise(sums, sizes)
     sd = np.sqrt(square - shift**2)
     sd[~(sd > 0)] = 1
     z_slope = checks.z_scores(slope * sd, noise[:, 2] * sd)
+    z_scale = checks.z_scores(product - shift * slope + 1, noise[:, 3] - shift * noise[:, 2])
+    first, second = (training(by_fold(sums[:, :2])) / training(by_fold(sizes))[:, None, None]).transpose(1, 0, 2)
     return (
         origin + shift,
         sd,
-        np.maximum(z_slope, checks.z_scores(product - shift * slope + 1, noise[:, 3] - shift * noise[:, 2])),
+        np.maximum(z_slope, z_scale),
+        np.array([origin + first, np.sqrt(np.abs(second - first**2))]),
     )
 
 
-def _pooled_terms(centred: Array, gradient: Array, sd: Array, offset: Array) -> Array:
+def _pooled_terms(position: Array, gradient: Array, facts: Array) -> Array:
     """Return Σ g_j, Σ sd_j g_j, Σ mean_j g_j and Σ ((u_j − mean_j) g_j + 1), from a row per coordinate."""
+    mean, sd, offset = facts
     linear = np.array([np.ones_like(sd), sd, offset]) @ gradient
-    return np.vstack([linear, np.einsum("jn,jn->n", centred, gradient) + len(centred)])
+    return np.vstack([linear, np.einsum("jn,jn->n", position - mean[:, None], gradient) + len(position)])
 
 
 def _with_inverses(gradient: Array | None, weights: Array) -> tuple[Array, Array] | None:

@@ -92,7 +92,7 @@ def main():
             slowest = max(slowest, seconds * (name != "pima_random_walk"))
     print("| **Median** | |", " | ".join(map(rounded, np.median(table, axis=0))), "| | | |")
     print(f"\nFlagged, in runs without divergences: {sum(flags)} of {len(flags)}.")
-    print(f"Slowest posterior at 4 × 1,000 draws: {1e3 * slowest:.0f} ms per marginal.")
+    print(f"Slowest posterior at 4 × 1,000 draws, Deterministics included: {1e3 * slowest:.0f} ms per marginal.")
 
 
 if __name__ == "__main__":

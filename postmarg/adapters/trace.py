@@ -153,6 +153,7 @@ def dataset_from_arrays(arrays: Mapping[str, Any]) -> xr.Dataset:
     """Label arrays shaped (chain, draw, ...) as ArviZ would. A flat array is one chain."""
     data: dict[str, Any] = {}
     first: tuple[str, tuple[int, ...]] | None = None
+    values: Any
     for name, given in arrays.items():
         if isinstance(given, xr.DataArray) and set(SAMPLE_DIMS) <= set(given.dims):
             data[name] = values = given.transpose(*SAMPLE_DIMS, ...)

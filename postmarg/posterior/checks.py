@@ -20,9 +20,10 @@ GRADIENT_REMEDY = (
 
 
 def z_scores(mean: Array, noise: Array) -> Array:
-    """Return |mean| in standard errors; NaN counts as infinitely far."""
-    with np.errstate(invalid="ignore"):
-        return np.fmin(np.abs(mean) / (stderr_of(noise) + 1e-9), np.inf)
+    """Return |mean| in standard errors; NaN and overflow count as infinitely far."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        stderr = stderr_of(noise)
+        return np.where(np.isfinite(mean + stderr), np.abs(mean) / (stderr + 1e-9), np.inf)
 
 
 def identity_z(mesh: Mesh, score: Array) -> float:

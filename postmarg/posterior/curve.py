@@ -87,8 +87,7 @@ class Curve:
         return self._unseen(self.scale.forward(y))
 
     def _unseen(self, x: Array) -> Array:
-        x = x[:, None]
-        return ~((x >= self.seen[:, 0] - 1e-9) & (x <= self.seen[:, 1] + 1e-9)).any(axis=1)
+        return np.searchsorted((self.seen + np.array([-1e-9, 1e-9])).ravel(), x) % 2 == 0
 
 
 def edge_masses(log_q: LogSpline) -> tuple[Array, Array]:

@@ -243,7 +243,8 @@ def _with_inverses(gradient: Array | None, weights: Array) -> tuple[Array, Array
 
 def _probes(u: Array, score: Array) -> Array:
     """Return the noise in the score samples, that noise times the quantity, and the quantity, each with unit norm."""
-    standard = (u - u.mean()) / (u.std() or 1.0)
+    sd = u.std() or 1.0
+    standard, score = (u - u.mean()) / sd, np.clip(score * sd, -1e30, 1e30)
     noise = score - score.mean() - standard * (standard @ score) / len(u)
     return _unit(np.stack([noise, noise * np.clip(standard, -3, 3), standard])).astype(np.float32)
 

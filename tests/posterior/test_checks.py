@@ -42,6 +42,11 @@ def test_a_jump_that_both_simple_moments_miss_is_flagged():
     assert not flagged({"x": x}, gradients={"x": -x})["x"].reliable
 
 
+def test_gradients_that_overflow_are_flagged():
+    x = normals(0)
+    assert not flagged({"x": x}, gradients={"x": -1e200 * x})["x"].reliable
+
+
 def test_the_fallback_finds_an_undeclared_bound():
     x = np.abs(normals(0))
     assert_agrees(flagged({"x": x}, gradients={"x": -x})["x"].pdf([0.1, 1]), stats.halfnorm.pdf([0.1, 1]), 0.06)

@@ -75,7 +75,7 @@ def test_a_gradient_function_equals_arrays_and_cannot_alter_the_input():
     assert float(by_function.pdf(0.3)) == float(by_array.pdf(0.3))
 
 
-@pytest.mark.parametrize(("scale", "offset"), [(1e-12, 0), (1e15, 0), (1, 1e7), (-3, 2)])
+@pytest.mark.parametrize(("scale", "offset"), [(1e-12, 0), (1e15, 0), (1e120, 0), (1, 1e7), (-3, 2)])
 def test_scale_and_offset_change_nothing(scale, offset):
     draws, gradients = banana(0)
     y = np.array([-0.5, 0.3, 2])

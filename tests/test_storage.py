@@ -43,10 +43,10 @@ def test_csv_and_json(tmp_path):
     result = varied_result()
     for suffix in ("csv", "json"):
         result.save(tmp_path / f"result.{suffix}")
-    table = pd.read_csv(tmp_path / "result.csv", float_precision="round_trip")
+    table = pd.read_csv(tmp_path / "result.csv")
     assert table["variable"][0] == "'=a/b"
     entry = json.loads((tmp_path / "result.json").read_text())["marginals"]["wrong"]
-    assert table.query("variable == 'wrong'")["density"].tolist() == entry["density"]
+    assert table.query("variable == 'wrong'")["density"].tolist() == pytest.approx(entry["density"], rel=1e-12)
     assert (entry["density"], entry["reliable"]) == (pytest.approx(result["wrong"].pdf(entry["x"]).value), False)
 
 

@@ -103,7 +103,7 @@ def normalised(curve: Curve) -> Curve:
     weights = np.append(lower, 0) + np.append(0, upper)
     mass = weights @ ratio
     noise = curve.noise - np.outer(curve.noise @ weights, ratio / mass)
-    return replace(curve, ratio=ratio / mass, noise=(noise / mass).astype(np.float32))
+    return replace(curve, ratio=ratio / mass, noise=np.clip(noise / mass, -1e30, 1e30).astype(np.float32))
 
 
 def curve_on_mesh(

@@ -12,6 +12,8 @@ from postmarg.core.types import Array
 
 BATCHES = 32
 FOLDS = 4  # contiguous quarters of the draws, so whole chains when there are four
+# A t statistic from 32 batches passes this five times in a million, and real faults score 10 to 100.
+Z_LIMIT = 5.5
 
 
 @lru_cache(maxsize=4)

@@ -8,8 +8,6 @@ from postmarg.posterior import arviz_compat
 from postmarg.posterior.curve import Curve, edge_masses
 from postmarg.posterior.mesh import Mesh, by_interval
 
-# A t statistic from 32 batches passes this five times in a million, and real faults score 10 to 100.
-Z_LIMIT = 5.5
 FEWEST_EFFECTIVE = 100
 WAVES = np.arange(1, 9)
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from postmarg.core.batches import batch_mean
+from postmarg.core.batches import Z_LIMIT, batch_mean
 from postmarg.core.types import Array
 from postmarg.posterior import checks, kde, shape
 from postmarg.posterior.controls import Surroundings, denoise
@@ -72,7 +72,7 @@ def estimate(label: str, quantity: Quantity, around: Surroundings | None, fault:
         fit = _Fit(kde.kde_curve(values, weights, quantity.support), "kde", notes=(kde.NOTE,))
     elif quantity.pivot and (insists or not fault):
         fit = _with_gradients(quantity, quantity.pivot, around, settings)
-        if fit.z > checks.Z_LIMIT:
+        if fit.z > Z_LIMIT:
             fault = fault or checks.identity_note(fit.z)
             fit = fit if insists else None
     if fit is None:
@@ -89,7 +89,7 @@ def _from_draws(quantity: Quantity, ordered: Array, weights: Array) -> _Fit:
     support, note = shape.with_visible_bounds(quantity.support, ordered)
     scale, x, _ = working_scale(support, support.unconstrain(support.inside(quantity.values)), None, weights)
     fit = _fit_pieces(scale, x, None, None, weights, "smooth")
-    if fit.z > checks.Z_LIMIT:
+    if fit.z > Z_LIMIT:
         fit = replace(fit, problem=MISFIT)
     return replace(fit, notes=(note, *fit.notes, FINITE_AT_BOUND if np.isfinite(scale.ends).any() else ""))
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from postmarg.core.batches import Z_LIMIT
 from postmarg.core.cluster import ordered_map
 from postmarg.core.progress import progress_bar
 from postmarg.core.threads import single_threaded
@@ -127,4 +128,4 @@ def _fault(draws: Draws, survey: Survey | None, pivot: Pivot | None) -> str:
     if survey.out_of_step:
         return OUT_OF_STEP
     z = survey.z[list(pivot.replaced)].max()
-    return checks.identity_note(z) if z > checks.Z_LIMIT else ""
+    return checks.identity_note(z) if z > Z_LIMIT else ""

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from postmarg.core.batches import BATCHES, FOLDS, batch_of, batch_starts, fold_slices, mean_and_noise
+from postmarg.core.batches import BATCHES, FOLDS, Z_LIMIT, batch_of, batch_starts, fold_slices, mean_and_noise
 from postmarg.core.types import Array
 from postmarg.posterior import checks
 from postmarg.posterior.controls import Surroundings
@@ -64,7 +64,7 @@ class Survey:
     @cached_property
     def usable(self) -> Array:
         """Which coordinates may give controls."""
-        return self.z < checks.Z_LIMIT
+        return self.z < Z_LIMIT
 
     def surroundings(self, pivots: Sequence[Pivot]) -> Iterator[Surroundings]:
         """Yield what the controls of each quantity are made from. The quantities share one read."""
@@ -174,7 +174,7 @@ def survey(draws: Draws) -> Survey:
                 mean[at], sd[at], z[at], apart[:2, :, at] = _moments(position, gradient, draws.weights)
                 # Measured from one of the block's own means, so that a common offset costs no digits.
                 apart[2, :, at] = apart[0, :, at] - np.nan_to_num(mean[draws.offsets[index]])
-                good = z[at] < checks.Z_LIMIT
+                good = z[at] < Z_LIMIT
                 thin = (gradient[::stride] * sd[at]).astype(np.float32)
                 standard = ((position[::stride] - mean[at]) / sd[at]).astype(np.float32)
                 sketch[0, at], sketch[1, at], sketch[2, at] = (
@@ -191,7 +191,7 @@ def survey(draws: Draws) -> Survey:
     dense = None
     if SMALL < dimension <= min(DENSE, count // 8) and dimension * count <= DENSE_VALUES:
         dense = np.zeros((dimension, count))
-        for part in np.array_split(np.flatnonzero(z < checks.Z_LIMIT), dimension // 16 + 1):
+        for part in np.array_split(np.flatnonzero(z < Z_LIMIT), dimension // 16 + 1):
             dense[part] = draws.read(part)[1] * sd[part, None]
     shifted = checks.out_of_step(*draws.read(np.arange(min(dimension, SMALL, max(DENSE_VALUES // (8 * count), 1)))))
     return Survey(draws, mean, sd, apart, z, shifted, sketch, pools, _with_inverses(dense, draws.weights))

@@ -51,7 +51,7 @@ def evaluate(model: Model, request: Request, options: Options) -> Findings:
         estimator = named(model, request.take(inside), options.method)
         if len(inside):
             _run(model, request, inside, estimator, options.replications or DEFAULT_REPLICATIONS, options, findings)
-            if estimator.one_sided and not estimator.name.startswith("asmussen_kroese"):
+            if estimator.one_sided:
                 low = choice.too_low(
                     model, request.take(inside), findings.value[inside], findings.stderr[inside], options
                 )

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from postmarg.core import sensitivity
-from postmarg.core.batches import BATCHES, batch_mean, stderr_of
+from postmarg.core.batches import BATCHES, Z_LIMIT, batch_mean, stderr_of
 from postmarg.core.errors import InputError, warn
 from postmarg.core.estimate import Estimate, check_points
 from postmarg.core.types import Array
@@ -78,7 +78,7 @@ class SampledSum:
         below = np.searchsorted(np.sort(self.total), points[inside], side="right")
         sound = (np.minimum(below, len(terms) - below) >= FEWEST_EFFECTIVE) & np.isfinite(value)
         outcome = Outcome(
-            value, stderr_of(noise), sound, below, len(terms), BATCHES - 1, "" if z < 5.5 else MISFIT.format(z)
+            value, stderr_of(noise), sound, below, len(terms), BATCHES - 1, "" if z < Z_LIMIT else MISFIT.format(z)
         )
         findings = Findings.exact(points)
         findings.record(inside, outcome, "sensitivity", 1 / self.total.std())

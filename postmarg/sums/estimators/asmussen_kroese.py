@@ -80,6 +80,7 @@ def _estimator(name: str, given_frailty: bool, one_of_each: bool) -> Estimator:
         partial(needs_conditionals, given_frailty=given_frailty and not one_of_each),
         partial(_plan, given_frailty=given_frailty, one_of_each=one_of_each),
         cost,
+        one_sided=False,
     )
 
 

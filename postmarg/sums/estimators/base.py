@@ -33,7 +33,8 @@ class Estimator:
         Rough work per replication, in units of drawing one term: shared by all points, and per point.
         It is a formula and not a timing, so that a seed fixes what "auto" picks.
     one_sided : bool
-        Whether it can miss large values while its sample variance looks small.
+        Whether it can miss large values while its sample variance looks small. Asked for by name, such
+        a method is checked against Asmussen-Kroese.
     """
 
     name: str

@@ -51,8 +51,7 @@ def measure(name, count):
             "Draws alone": postmarg.marginals(alone, **chosen),
             "KDE": postmarg.marginals(draws, method="kde", **chosen),
         }
-        if not draws.problems:
-            flagged += [not marginal.reliable for marginal in default.values()]
+        flagged += [not marginal.reliable for marginal in default.values()]
         for label, x in grids.items():
             for column, result in results.items():
                 estimate = result[label].pdf(x)
@@ -91,7 +90,7 @@ def main():
             flags += flagged
             slowest = max(slowest, seconds * (name != "pima_random_walk"))
     print("| **Median** | |", " | ".join(map(rounded, np.median(table, axis=0))), "| | | |")
-    print(f"\nFlagged, in runs without divergences: {sum(flags)} of {len(flags)}.")
+    print(f"\nFlagged: {sum(flags)} of {len(flags)}.")
     print(f"Slowest posterior at 4 × 1,000 draws, Deterministics included: {1e3 * slowest:.0f} ms per marginal.")
 
 

@@ -1,7 +1,6 @@
 """Independent runs of each reference posterior, shared by the benchmarks."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 import nutpie
@@ -39,7 +38,5 @@ def _nuts_runs(reference: Reference, count: int) -> Iterator[Draws]:
             progress_bar=False,
         )
         draws = to_draws(trace, model=reference.model)
-        diverged = trace["sample_stats"]["diverging"].to_numpy().reshape(runs, -1).any(axis=1)
-        for run, rows in enumerate(np.arange(draws.count).reshape(runs, -1)):
-            taken = draws.take(rows, (DRAWS,) * CHAINS)
-            yield taken if diverged[run] else replace(taken, problems=())
+        for rows in np.arange(draws.count).reshape(runs, -1):
+            yield draws.take(rows, (DRAWS,) * CHAINS)

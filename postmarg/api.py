@@ -8,6 +8,7 @@ from postmarg.adapters import to_draws
 from postmarg.core.cluster import check_client
 from postmarg.core.errors import InputError, listing, unknown_name, warn
 from postmarg.core.types import Seed
+from postmarg.posterior.arrangement import arranged
 from postmarg.posterior.contrasts import select_with_contrasts
 from postmarg.posterior.draws import Draws
 from postmarg.posterior.estimators import METHODS
@@ -23,7 +24,7 @@ def marginals(
     model: Any = None,
     gradients: Any = None,
     bounds: Mapping[str, Any] | None = None,
-    circular: str | Sequence[str] | None = None,
+    circular: str | Sequence[str] | Mapping[str, float] | None = None,
     weights: Any = None,
     contrasts: Sequence[str] | Mapping[str, Any] | None = None,
     var_names: str | Sequence[str] | None = None,
@@ -52,8 +53,8 @@ def marginals(
         or a function from one draw, as a dict, to a dict of gradients.
     bounds : dict, optional
         ``(lower, upper)`` by variable. Either may be None, a number or an array.
-    circular : str or list of str, optional
-        Variables that are angles in radians.
+    circular : dict, str or list of str, optional
+        Variables that are angles, each with its period, as in ``{"phase": 360}``. Names alone mean radians.
     weights : array or str, optional
         Importance weights shaped (chain, draw), or the name of the variable that holds them.
         Gradients must be those of the target.
@@ -82,7 +83,8 @@ def marginals(
     Raises
     ------
     InputError
-        If the input cannot be used. A doubtful result is returned with ``reliable=False`` and one warning.
+        If the input cannot be used. A doubtful result is returned with ``reliable=False``.
+        That, and any `cautions` about the run as a whole, make one warning.
     """
     if method not in METHODS:
         raise unknown_name(method, METHODS, "method")
@@ -119,12 +121,12 @@ def read_selected(
     nan_policy: str = "raise",
     **source: Any,
 ) -> tuple[Draws, list[Selection]]:
-    """Read a source, select from it, and refuse what cannot be used."""
+    """Read a source, select from it, and refuse what cannot be used, and put the draws in order."""
     coords = dict(coords or {})
     thinning: dict[str, Any] = {dim: coords.pop(dim) for dim in ("chain", "draw") if dim in coords}
     draws = to_draws(trace, thinning=thinning, **source)
     draws, selections = select_with_contrasts(draws, contrasts, var_names, filter_vars, coords)
-    return validated(draws, selections, nan_policy), selections
+    return arranged(validated(draws, selections, nan_policy), selections), selections
 
 
 def _shift(shift: float | str, method: str) -> float:
@@ -149,5 +151,6 @@ def _warn_once(result: Marginals, draws: Draws, method: str) -> None:
     odd = [f"{label} ({why})" for label, why in result.skipped.items() if "stuck" in why or not result]
     if odd:
         parts.append(f"No density for {listing(odd)}.")
+    parts += result.cautions
     if parts:
         warn(" ".join(parts))

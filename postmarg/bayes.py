@@ -14,11 +14,12 @@ from postmarg.core.threads import single_threaded
 from postmarg.core.types import Seed
 from postmarg.posterior.evidence import BayesFactor, weigh
 from postmarg.posterior.pipeline import estimate_selected
-from postmarg.posterior.prior import find_prior
+from postmarg.posterior.prior import Null, find_prior
 from postmarg.posterior.sliding import slider
 
 SIDES = {"two-sided": 0, "greater": 1, "less": -1}
-OTHER_PRIOR = "prior= differs from the model's prior at the null, so the model's was used. Remove one of them."
+READING = ("model", "gradients", "bounds", "circular", "weights", "coords", "nan_policy", "progress")
+SELECTING = ("contrasts", "filter_vars")
 
 
 def bayes_factor(
@@ -51,6 +52,7 @@ def bayes_factor(
     prior : SciPy distribution, float or array, optional
         Needed only if neither the model nor the trace gives the prior. A number is the prior density
         at a point null, or the prior probability of an interval. An array holds prior draws.
+        A distribution or draws are cut to the bounds. Whatever contradicts the model is flagged.
     log_density : callable, optional
         With `gradients` and no model: the log posterior of one draw, as a dict, up to a constant. It
         lets draws slide to a null far beyond them.
@@ -61,6 +63,9 @@ def bayes_factor(
     """
     if alternative not in SIDES:
         raise unknown_name(alternative, SIDES, "alternative")
+    for keyword in source:
+        if keyword not in READING + SELECTING:
+            raise unknown_name(keyword, READING, "argument of bayes_factor named")
     null = _null(ref_val, SIDES[alternative])
     draws, selections = read_selected(trace, var_names=var_name, log_density=log_density, **source)
     labels = [label for selection in selections for label in selection.labels]
@@ -69,24 +74,40 @@ def bayes_factor(
             f"A Bayes factor is about one scalar, but {var_name!r} has several. Choose from: {listing(labels)}."
         )
     posterior = estimate_selected(draws, selections, "auto", math.inf, source.get("progress"))[labels[0]]
-    support, variable, element = posterior.support, draws.variables[selections[0].name], int(selections[0].elements[0])
+    variable, element = draws.variables[selections[0].name], int(selections[0].elements[0])
+    support = posterior.declared_support
+    if posterior.wraps_at is not None:
+        null = _within_the_turn(null, posterior.wraps_at, posterior.period)
     if not isinstance(null, tuple) and posterior.wraps_at is None and not support.lower <= null <= support.upper:
         raise InputError(
             f"The null {null:g} lies outside the bounds of {var_name!r}, ({support.lower:g}, {support.upper:g})."
         )
 
     with single_threaded(), np.errstate(all="ignore"):
-        law, conflict = find_prior(draws, variable, element, labels[0], prior, null, support, rng)
+        law, conflict = find_prior(draws, variable, element, posterior, prior, null, rng)
         ready = cache(lambda: None if draws.gradient_fault else slider(draws, variable, element, posterior))
         result = weigh(posterior, law, null, SIDES[alternative], ready)
     if conflict:
-        result = replace(result, log_bf10=replace(result.log_bf10, reliable=False, notes=(OTHER_PRIOR, *result.notes)))
-    if not result.reliable:
-        warn(f"{result.label}: {result.notes[0]}")
+        result = replace(result, log_bf10=replace(result.log_bf10, reliable=False, notes=(conflict, *result.notes)))
+    doubts = [] if result.reliable else [f"{result.label}: {result.notes[0]}"]
+    if doubts or result.cautions:
+        warn(" ".join([*doubts, *result.cautions]))
     return result
 
 
-def _null(ref_val: Any, side: int) -> float | tuple[float, float]:
+def _within_the_turn(null: Null, start: float, period: float) -> Null:
+    """Move a point into an angle's stored range. An interval must lie there already."""
+    if not isinstance(null, tuple):
+        return null if start <= null <= start + period else start + (null - start) % period
+    if any(math.isfinite(end) and not start <= end <= start + period for end in null):
+        raise InputError(
+            f"The null {null} crosses the seam of this angle, whose range is ({start:g}, {start + period:g}). "
+            "Store the draws in a range that holds the whole interval."
+        )
+    return null
+
+
+def _null(ref_val: Any, side: int) -> Null:
     try:
         if np.ndim(ref_val) == 0 and math.isfinite(ref_val):
             return float(ref_val)

@@ -4,6 +4,7 @@ import csv
 import json
 import math
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from postmarg import __version__
 from postmarg.adapters.files import open_tree, unreadable
 from postmarg.core.errors import InputError
 from postmarg.core.files import replacing
-from postmarg.core.support import Support
+from postmarg.core.support import TURN, Support
 from postmarg.core.types import Array
 from postmarg.posterior.curve import Curve
 from postmarg.posterior.marginal import Marginal
@@ -24,7 +25,9 @@ from postmarg.posterior.scale import Scale
 from postmarg.posterior.selection import Selection
 from postmarg.posterior.spline import LogSpline
 
-FORMAT = 1
+# Format 2 adds cautions, the period of an angle, guessed bounds and local errors. A file of format 1 has none.
+FORMAT = 2
+READABLE = (1, 2)
 STATE = "postmarg_state"
 
 
@@ -51,8 +54,10 @@ def load(path: str | os.PathLike[str]) -> Marginals:
         version = tree.attrs.get("postmarg_format")
         if version is None:
             raise InputError(f"{path} is not a saved result. To estimate from a trace, use postmarg.marginals.")
-        if version != FORMAT:
-            raise InputError(f"{path} has format {version}, and this postmarg reads format {FORMAT}. Upgrade postmarg.")
+        if version not in READABLE:
+            raise InputError(
+                f"{path} has format {version}, and this postmarg reads up to {READABLE[-1]}. Upgrade postmarg."
+            )
         try:
             state = {str(name): array.to_numpy() for name, array in tree[STATE].data_vars.items()}
             return _result(json.loads(state["index"].tobytes()), state)
@@ -77,6 +82,7 @@ def _write_netcdf(result: Marginals, path: Path) -> None:
     index = {
         "marginals": [_describe(marginal, put) for marginal in result.values()],
         "skipped": dict(result.skipped),
+        "cautions": result.cautions,
         "variables": [
             {"name": s.name, "labels": s.labels, "elements": s.elements.tolist(), "coords": _labels(s)}
             for s in result.selections
@@ -90,7 +96,7 @@ def _write_netcdf(result: Marginals, path: Path) -> None:
         {name: str(name).replace("/", "÷") for name in {*curves.variables, *curves.dims} if "/" in str(name)}
     )
     curves = curves.assign_coords({name: c.astype(str) for name, c in curves.coords.items() if c.dtype == object})
-    curves.attrs = {"postmarg_format": FORMAT, "postmarg_version": __version__}
+    curves.attrs |= {"postmarg_format": FORMAT, "postmarg_version": __version__}
     curves.to_netcdf(path, engine="h5netcdf")
     state = xr.Dataset({name: (f"{name}_offset", array) for name, array in arrays.items()})
     state.to_netcdf(
@@ -116,6 +122,7 @@ def _describe(marginal: Marginal, put: Any) -> dict[str, Any]:
     else:
         arrays = {"knots": density.log_q.knots, "cubics": density.log_q.cubics, "ratio": density.ratio}
         arrays |= {"noise": density.noise, "seen": density.seen}
+        arrays |= {} if density.local_error is None else {"local_error": density.local_error}
         own = {"closed": list(map(bool, density.closed))} | {name: put(array) for name, array in arrays.items()}
     return own | {
         "label": marginal.label,
@@ -123,6 +130,8 @@ def _describe(marginal: Marginal, put: Any) -> dict[str, Any]:
         "reliable": marginal.reliable,
         "notes": marginal.notes,
         "wraps_at": marginal.wraps_at,
+        "period": marginal.period,
+        "guessed_bounds": marginal.guessed_bounds,
         "scores": None if marginal.scores is None else put(marginal.scores),
         "draws": put(marginal.draws),
         "weights": put(marginal.weights),
@@ -137,7 +146,7 @@ def _result(index: dict[str, Any], pools: dict[str, Array]) -> Marginals:
         pool, offset, shape = place
         return pools[pool][offset : offset + math.prod(shape)].reshape(shape)
 
-    marginals = {}
+    marginals, cautions = {}, tuple(index.get("cautions", ()))
     for entry in index["marginals"]:
         scale, weights = (
             Scale(Support(*entry["support"]), Support(*entry["opened"]), *entry["scale"]),
@@ -149,9 +158,18 @@ def _result(index: dict[str, Any], pools: dict[str, Array]) -> Marginals:
         else:
             log_q, (below, above) = LogSpline(get(entry["knots"]), get(entry["cubics"])), entry["closed"]
             density = Curve(scale, log_q, get(entry["ratio"]), get(entry["noise"]), get(entry["seen"]), (below, above))
+            density = replace(density, local_error=get(entry["local_error"])) if "local_error" in entry else density
         facts = (entry["label"], entry["method"], entry["reliable"], tuple(entry["notes"]))
         marginals[entry["label"]] = Marginal(
-            *facts, density, get(entry["draws"]), weights, entry["wraps_at"], entry["scores"] and get(entry["scores"])
+            *facts,
+            density,
+            get(entry["draws"]),
+            weights,
+            entry["wraps_at"],
+            entry["scores"] and get(entry["scores"]),
+            period=entry.get("period", TURN),
+            guessed_bounds=tuple(entry.get("guessed_bounds", (False, False))),
+            cautions=cautions,
         )
     selections = tuple(
         Selection(
@@ -162,7 +180,7 @@ def _result(index: dict[str, Any], pools: dict[str, Array]) -> Marginals:
         )
         for entry in index["variables"]
     )
-    return Marginals(marginals, index["skipped"], selections)
+    return Marginals(marginals, index["skipped"], selections, cautions)
 
 
 def _as_text(cell: str) -> str:
@@ -190,5 +208,6 @@ def _write_json(result: Marginals, path: Path) -> None:
         "postmarg_format": FORMAT,
         "marginals": {k: entry(m) for k, m in result.items()},
         "skipped": dict(result.skipped),
+        "cautions": result.cautions,
     }
     path.write_text(json.dumps(content, allow_nan=False), encoding="utf-8")

@@ -2,14 +2,14 @@
 
 import os
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from postmarg.adapters import arrays, files, frames, nutpie, stan
-from postmarg.adapters.bounds import with_angles, with_bounds
+from postmarg.adapters.bounds import Angles, with_angles, with_bounds
 from postmarg.adapters.trace import Trace, as_trace
 from postmarg.adapters.weights import with_weights
 from postmarg.core.errors import InputError
@@ -22,7 +22,7 @@ def to_draws(
     model: Any = None,
     gradients: Any = None,
     bounds: Mapping[str, Any] | None = None,
-    circular: str | Sequence[str] | None = None,
+    circular: Angles = None,
     weights: Any = None,
     log_density: Callable[[dict[str, Any]], float] | None = None,
     thinning: Mapping[str, Any] | None = None,
@@ -39,7 +39,9 @@ def to_draws(
         if isinstance(source, pd.DataFrame) and isinstance(gradients, pd.DataFrame):
             source, gradients = frames.with_gradient_columns(source, gradients), None
         trace = as_trace(_opened(source), gradients).thinned(thinning)
+        from_user = model is None and (gradients is not None or trace.gradients is not None)
         draws = _with_gradients(trace, model, gradients, progress)
+        draws = replace(draws, diverging=trace.diverging(), gradients_from_model=not from_user)
         if "prior" in trace.groups and draws.prior_draws is None:
             draws = replace(draws, prior_draws=lambda rng: trace.prior_tables())
     if log_density is not None:

@@ -31,7 +31,7 @@ def from_arrays(trace: Trace, function: Callable[..., Any] | None, progress: boo
             variables[name] = replace(variable, coordinates=start + np.arange(variable.size))
             blocks.append(Block(name, variable.values, gradients[name]))
             start += variable.size
-    return Draws(variables, trace.chain_lengths, tuple(blocks), trace.problems(), advice=ADVICE)
+    return Draws(variables, trace.chain_lengths, tuple(blocks), advice=ADVICE)
 
 
 def with_log_density(draws: Draws, function: Callable[[dict[str, Any]], float]) -> Draws:

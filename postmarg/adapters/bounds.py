@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from numbers import Real
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -10,6 +11,9 @@ from postmarg.core.errors import InputError, unknown_name
 from postmarg.core.support import TURN, Support
 from postmarg.core.types import Array
 from postmarg.posterior.draws import Draws, Function, Variable, read_columns
+
+Angles: TypeAlias = str | Sequence[str] | Mapping[str, float] | None
+ROUNDING = 1e-4  # of a period: π may have been stored as 3.1416
 
 
 def with_bounds(draws: Draws, bounds: Mapping[str, Any] | None) -> Draws:
@@ -25,6 +29,12 @@ def with_bounds(draws: Draws, bounds: Mapping[str, Any] | None) -> Draws:
             raise unknown_name(name, variables, "variable, named in bounds=,")
         variable = variables[name]
         declared = _per_element(variable, given)
+        if variable.wraps_at is not None:
+            if not (np.diff(declared) >= (1 - ROUNDING) * variable.period).all():
+                raise InputError(
+                    f"{name!r} has bounds within one turn, so it does not wrap. Leave it out of circular=."
+                )
+            continue  # they only name the turn that it was stored in
         transformed = (variable.coordinates >= 0) & np.isfinite(variable.bounds).any(axis=1)
         if not np.allclose(declared[transformed], variable.bounds[transformed]):
             raise InputError(
@@ -37,29 +47,70 @@ def with_bounds(draws: Draws, bounds: Mapping[str, Any] | None) -> Draws:
     return _transformed(replace(draws, variables=variables), pending)
 
 
-def with_angles(draws: Draws, names: str | Sequence[str] | None) -> Draws:
-    """Treat variables as angles in radians: cut each one's circle opposite its mean, and bound it there."""
+def with_angles(draws: Draws, angles: Angles) -> Draws:
+    """Treat variables as angles: cut each one's circle opposite its mean, and bound it there."""
     variables, blocks = dict(draws.variables), list(draws.blocks)
     pending = np.tile([-np.inf, np.inf], (draws.dimension, 1))
-    for name in [names] if isinstance(names, str) else names or []:
+    for name, period in _periods(angles).items():
         if name not in variables:
             raise unknown_name(name, variables, "variable, named in circular=,")
         variable = variables[name]
         if variable.wraps_at is not None:
+            if not np.isclose(period, variable.period):
+                raise InputError(f"The model makes {name!r} an angle in radians. Leave it out of circular=.")
             continue
         y = read_columns(variable.values, np.arange(variable.size)).T
-        with np.errstate(invalid="ignore"):  # a NaN is reported later, with its count
-            cut = np.angle(np.nansum(np.exp(1j * y) * draws.weights[:, None], axis=0)) - np.pi
-            unwrapped, bounds = cut + (y - cut) % TURN, np.column_stack([cut, cut + TURN])
+        start = _start_of_range(name, y, period)
         coordinates = variable.coordinates if (variable.coordinates >= 0).all() else np.full(variable.size, -1)
-        if coordinates[0] >= 0:
+        transformed = coordinates[0] >= 0 and np.isfinite(variable.bounds).any()
+        if transformed and not np.allclose(np.diff(variable.bounds), period, rtol=ROUNDING):
+            continue  # its sampler kept it to part of the circle, so it has bounds like any other variable
+        with np.errstate(invalid="ignore"):  # a NaN is reported later, with its count
+            mean = np.angle(np.nansum(np.exp(1j * TURN / period * y) * draws.weights[:, None], axis=0))
+            cut = (mean / TURN - 0.5) * period
+            unwrapped, bounds = cut + (y - cut) % period, np.column_stack([cut, cut + period])
+        if coordinates[0] >= 0 and not transformed:
             index = int(np.searchsorted(draws.offsets, coordinates[0], side="right")) - 1
-            if np.isfinite(variable.bounds).any():
-                continue  # its sampler has already cut the circle, and the density on each end is estimated
             blocks[index], pending[coordinates] = replace(blocks[index], position=unwrapped), bounds
-        start = 0.0 if np.nanmin(y) >= 0 and np.nanmax(y) > np.pi else -np.pi
-        variables[name] = Variable(name, variable.coords, unwrapped, bounds, coordinates, wraps_at=start)
+        variables[name] = replace(
+            variable,
+            values=unwrapped,
+            bounds=bounds,
+            coordinates=coordinates,
+            function=None,
+            wraps_at=float(variable.bounds[0, 0]) if transformed else start,
+            period=period,
+            sampled_bounds=variable.bounds if transformed else None,
+        )
     return _transformed(replace(draws, variables=variables, blocks=tuple(blocks)), pending)
+
+
+def _periods(angles: Angles) -> dict[str, float]:
+    if not isinstance(angles, Mapping):
+        return dict.fromkeys([angles] if isinstance(angles, str) else angles or [], TURN)
+    for name, period in angles.items():
+        if isinstance(period, bool) or not (isinstance(period, Real) and 0 < float(period) < np.inf):
+            raise InputError(
+                f"The period of {name!r} in circular= must be a positive number, such as 360 for degrees, "
+                f"but got {period!r}."
+            )
+    return {name: float(period) for name, period in angles.items()}
+
+
+def _start_of_range(name: str, y: Array, period: float) -> float:
+    """Return where the turn that holds the stored values begins: at a multiple of half a turn, if one will do."""
+    finite = y[np.isfinite(y)]
+    low, high, slack = finite.min(initial=np.inf), finite.max(initial=-np.inf), ROUNDING * period
+    if high - low > period + 2 * slack:
+        raise InputError(
+            f"The angle {name!r} runs from {low:g} to {high:g}, which is more than its period of {period:g}. "
+            f"Give the period of its unit, as in circular={{{name!r}: 360}} for degrees. If the draws do wind "
+            "around the circle, reduce them modulo the period first."
+        )
+    for start in (-period / 2, 0.0, np.floor(2 * low / period) * period / 2):
+        if start - slack <= low and high <= start + period + slack:
+            return float(start)
+    return float(low)
 
 
 def _transformed(draws: Draws, pending: Array) -> Draws:

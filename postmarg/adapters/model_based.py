@@ -52,7 +52,6 @@ def model_draws(
         variables,
         trace.chain_lengths,
         tuple(blocks),
-        trace.problems(),
         gradient_fault=_mismatch_note(trace, evaluated[:, 0]),
         log_density=lambda at, rows: function(None, at, rows)[:, 0],
     )

@@ -50,7 +50,7 @@ def from_numpyro(trace: Trace, mcmc: Any) -> Draws:
     continuous = [name for name in latent if not sites[name]["fn"].support.is_discrete]
     if not continuous or not set(latent) <= set(variables):
         advice = "This run has no model whose latent variables were all stored. Pass gradients= instead."
-        return Draws(variables, trace.chain_lengths, problems=trace.problems(), advice=advice)
+        return Draws(variables, trace.chain_lengths, advice=advice)
 
     def stored(names: list[str], dtype: Any) -> dict[str, Array]:
         return {n: np.asarray(variables[n].values, dtype).reshape(-1, *variables[n].shape) for n in names}

@@ -50,7 +50,7 @@ def from_stored_gradients(trace: Trace) -> Draws:
             variables[name] = link(variables[name], position, slopes, start)
         blocks.append(Block(name, position, slopes))
         start += size
-    return Draws(variables, trace.chain_lengths, tuple(blocks), trace.problems(), advice=ADVICE)
+    return Draws(variables, trace.chain_lengths, tuple(blocks), advice=ADVICE)
 
 
 def _run_at(labels: list[str], column: int, unused: Mapping[str, Any]) -> tuple[str, int]:

@@ -48,7 +48,7 @@ def from_pymc(trace: Trace, model: Any, progress: bool | None) -> Draws:
             table = evaluate(np.hstack([*positions, held]), bar)
     except (NotImplementedError, pytensor.gradient.NullTypeGradError):
         advice = "The model holds an operation that has no gradient."
-        return Draws(variables, trace.chain_lengths, problems=trace.problems(), advice=advice)
+        return Draws(variables, trace.chain_lengths, advice=advice)
     except (ValueError, IndexError, AssertionError) as error:
         raise InputError(
             f"The model cannot be evaluated on this trace ({first_line(error)}). "

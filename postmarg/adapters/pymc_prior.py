@@ -16,8 +16,9 @@ from postmarg.core.types import Array, Seed
 from postmarg.posterior.draws import Draws
 
 PRIOR_DRAWS = 40_000
+BOUNDING = ("log", "logodds", "interval", "log_exp_m1")
 # Other transforms, such as an ordering, change the prior that the distribution declares.
-HARMLESS = ("log", "logodds", "interval", "log_exp_m1", "circular", "simplex", "zerosum", "cholesky")
+HARMLESS = (*BOUNDING, "circular", "simplex", "zerosum", "cholesky")
 
 
 def with_priors(draws: Draws, trace: Trace, model: Any, data: dict[Any, Any]) -> Draws:
@@ -27,6 +28,9 @@ def with_priors(draws: Draws, trace: Trace, model: Any, data: dict[Any, Any]) ->
     """
     free = set(model.free_RVs)
     altered = {rv for rv in ancestors(model.potentials) if rv in free} | {rv for rv in free if _is_altered(model, rv)}
+    # A cut that removes more of a variable's prior for some values of its parents changes their prior too.
+    cut = [rv for rv in free if free & set(ancestors(rv.owner.inputs)) and _is_cut(model, rv)]
+    altered |= free & set(ancestors(cut))
     variables = dict(draws.variables)
     for rv in free - altered:
         if rv.owner.op.ndim_supp == 0 and not free & set(ancestors(rv.owner.inputs)):
@@ -55,6 +59,18 @@ def _is_altered(model: Any, rv: Any) -> bool:
     return isinstance(rv.owner.op, pm.Flat | pm.HalfFlat) or not (
         transform is None or transform.name.startswith(HARMLESS)
     )
+
+
+def _is_cut(model: Any, rv: Any) -> bool:
+    """Say whether a variable has another bounding transform than its distribution's own, which may cut it off."""
+    transform = model.rvs_to_transforms[rv]
+    if transform is None or not transform.name.startswith(BOUNDING):
+        return False
+    # PyMC has no public way to ask for the default. Without one, any such transform may be a cut.
+    default = getattr(pm.distributions.transforms, "_default_transform", lambda op, rv: None)(rv.owner.op, rv)
+    # Two interval transforms are the same if the same code computes their bounds.
+    ours, theirs = (getattr(getattr(t, "args_fn", None), "__code__", None) for t in (transform, default))
+    return type(default) is not type(transform) or ours is not theirs
 
 
 def _log_prior(rv: Any, shape: tuple[int, ...], data: dict[Any, Any]) -> Callable[[int, Array], Array]:

@@ -97,7 +97,7 @@ def from_diagnostics(trace: Trace) -> Draws:
             variables[name] = link(variables[name], position, gradient, start, positions.attrs["digits"])
         blocks.append(Block(name, position, gradient))
         start += position.shape[1]
-    return Draws(variables, trace.chain_lengths, tuple(blocks), trace.problems())
+    return Draws(variables, trace.chain_lengths, tuple(blocks))
 
 
 def _parse(path: Path, text: str) -> _File:

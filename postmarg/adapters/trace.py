@@ -61,16 +61,11 @@ class Trace:
         prior = self.groups.get("prior", xr.Dataset())
         return {str(name): table(array) for name, array in prior.items() if set(SAMPLE_DIMS) <= set(array.dims)}
 
-    def problems(self) -> tuple[str, ...]:
-        """Return what the sampler's statistics hold against every marginal."""
-        if "diverging" not in self.stats:
-            return ()
-        count = int(self.stats["diverging"].sum())
-        note = (
-            f"The sampler reported {count} divergence{'s' * (count > 1)}, so it may have missed part of the "
-            "posterior. Raise target_accept or reparametrise the model, and sample again."
-        )
-        return (note,) if count else ()
+    def diverging(self) -> Array | None:
+        """Return whether the sampler diverged at each draw, if it says."""
+        if "diverging" not in self.stats or not set(SAMPLE_DIMS) <= set(self.stats["diverging"].dims):
+            return None
+        return (np.asarray(table(self.stats["diverging"])) > 0).any(axis=1)
 
     def thinned(self, thinning: Mapping[str, Any] | None) -> "Trace":
         """Return some chains or draws, chosen by their labels."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from postmarg.core.errors import InputError, unknown_name
-from postmarg.posterior.checks import FEWEST_EFFECTIVE
+from postmarg.posterior.chains import FEWEST_EFFECTIVE
 from postmarg.posterior.draws import Draws, read_columns
 
 LARGEST_SHARE = 0.03

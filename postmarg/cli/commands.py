@@ -128,7 +128,7 @@ def bayes_factor(
         "prior": prior and number_or_law(prior),
     }
     result = bayes.bayes_factor(traces, var_name, alternative=alternative, rng=seed, **hypothesis, **reading(**options))
-    click.echo("\n".join([str(result), *result.notes]))
+    click.echo("\n".join([str(result), *result.notes, *(f"Caution: {text}" for text in result.cautions)]))
     if plot:
         from postmarg.plots.panels import save_figure
 

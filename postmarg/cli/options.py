@@ -1,5 +1,6 @@
 """The options that say how to read a trace."""
 
+import math
 import runpy
 import sys
 from collections.abc import Callable, Sequence
@@ -27,7 +28,9 @@ def trace_options(command: Callable[..., Any]) -> Callable[..., Any]:
         click.option(
             "-b", "--bounds", multiple=True, metavar="NAME=LOW:HIGH", help="Bounds; leave a side empty, as in tau=0:"
         ),
-        click.option("--circular", multiple=True, metavar="NAME", help="A variable that is an angle in radians."),
+        click.option(
+            "--circular", multiple=True, metavar="NAME[=PERIOD]", help="An angle, in radians or as in phase=360."
+        ),
         click.option("--weights", metavar="NAME", help="The variable or column that holds importance weights."),
         click.option("--omit-nan", is_flag=True, help="Drop draws that hold a NaN or an infinite value."),
         click.option("--strict", is_flag=True, help="Exit with code 3 if a result is unreliable."),
@@ -56,10 +59,18 @@ def reading(
         "model": loaded,
         "gradients": gradient and _named_object(gradient, "--gradient"),
         "bounds": limits,
-        "circular": circular,
+        "circular": dict(map(_angle, circular)),
         "weights": weights,
         "nan_policy": "omit" if omit_nan else "raise",
     }
+
+
+def _angle(text: str) -> tuple[str, float]:
+    name, _, period = text.rpartition("=")
+    try:
+        return (name, float(period)) if name else (text, math.tau)
+    except ValueError as error:
+        raise click.BadParameter(f"{text!r} is not like phase or phase=360", param_hint="--circular") from error
 
 
 def _bounds(text: str) -> tuple[str, Any]:

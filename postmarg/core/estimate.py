@@ -1,6 +1,7 @@
 """A number with its error."""
 
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -57,6 +58,11 @@ class Estimate:
     def __getitem__(self, index: Any) -> "Estimate":
         return replace(self, value=self.value[index], stderr=self.stderr[index])
 
+    def __iter__(self) -> Iterator["Estimate"]:
+        if not self.shape:
+            raise TypeError("This estimate is a single number, so it cannot be iterated. Use .value or float().")
+        return (self[index] for index in range(self.shape[0]))
+
     def __float__(self) -> float:
         if np.size(self.value) != 1:
             raise TypeError(f"This estimate holds {np.size(self.value)} values: index it, or use np.asarray.")
@@ -66,22 +72,23 @@ class Estimate:
         return np.array(self.value, dtype=dtype, copy=copy or None)
 
     def __str__(self) -> str:
-        value, stderr = np.ravel(self.value), np.ravel(self.stderr)
-        text = np.array2string(
-            np.arange(value.size).reshape(self.shape),
-            formatter={"int": lambda i: plus_minus(value[i], stderr[i])},
-            separator=", ",
-            threshold=20,
-        )
-        return text if self.reliable else f"{text} (unreliable)"
+        return self._as_text(plus_minus)
 
     def __repr__(self) -> str:
         return f"Estimate({self}, method={self.method!r})"
 
     def __format__(self, spec: str) -> str:
-        if not spec or self.shape:
-            return str(self)
-        return f"{self.value:{spec}} ± {self.stderr:{spec}}" + ("" if self.reliable else " (unreliable)")
+        return self._as_text(lambda value, stderr: f"{value:{spec}} ± {stderr:{spec}}") if spec else str(self)
+
+    def _as_text(self, entry: Callable[[float, float], str]) -> str:
+        value, stderr = np.ravel(self.value), np.ravel(self.stderr)
+        text = np.array2string(
+            np.arange(value.size).reshape(self.shape),
+            formatter={"int": lambda i: entry(value[i], stderr[i])},
+            separator=", ",
+            threshold=20,
+        )
+        return text if self.reliable else f"{text} (unreliable)"
 
 
 def plus_minus(value: float, stderr: float, digits: int = 2) -> str:

@@ -78,3 +78,7 @@ class Support:
         if not any(self.finite):
             return score
         return score * np.exp(self.log_jacobian(u)) + self.log_jacobian_slope(u)
+
+    def constrained_score(self, u: Array, score: Array) -> Array:
+        """Turn the gradient of the log density of u into that of the log density of y."""
+        return (score - self.log_jacobian_slope(u)) * np.exp(-self.log_jacobian(u))

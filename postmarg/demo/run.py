@@ -49,7 +49,7 @@ def compare(trace: xr.DataTree) -> list[Comparison]:
     for index, (label, marginal) in enumerate(results["auto"].items()):
         low, high = np.quantile(marginal.draws, [0.005, 0.995])
         x = np.linspace(low, high, 300)
-        estimates = {method: result[label].pdf(x) for method, result in results.items()}
+        estimates = {method: result[label].quietly("pdf", x) for method, result in results.items()}
         comparisons.append(Comparison(label, x, model.exact_marginal(index)(x), estimates))
     return comparisons
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from postmarg.core.types import Array
-from postmarg.plots.marginals import line_grid
-from postmarg.plots.panels import BLUE, RED, draw_band, legend, name_axis, panels
+from postmarg.plots.marginals import HEADROOM, ceiling, line_grid
+from postmarg.plots.panels import BLUE, RED, draw_band, legend, name_axis, panels, show_cautions
 from postmarg.posterior.diagnosis import slopes
 from postmarg.posterior.marginal import Marginal
 
@@ -22,8 +22,8 @@ def plot_diagnostic(marginal: Marginal, ax: Any = None) -> Array:
     x = line_grid(marginal)
     edges = np.linspace(x[0], x[-1], 41)
     axes[1].stairs(marginal.histogram(edges), edges, fill=True, color="0.85", label="draws")
-    draw_band(axes[1], x, marginal.pdf(x), 0.95, BLUE, marginal.method)
-    axes[1].set(ylabel="density", ylim=(0, None))
+    draw_band(axes[1], x, marginal.quietly("pdf", x), 0.95, BLUE, marginal.method)
+    axes[1].set(ylabel="density", ylim=(0, HEADROOM * max(ceiling(marginal), marginal.histogram(edges).max())))
     name_axis(axes[1], marginal.label)
     legend(axes[1:2], own_figure=False)
 
@@ -40,4 +40,5 @@ def plot_diagnostic(marginal: Marginal, ax: Any = None) -> Array:
         legend(axes[2:], own_figure=False)
     if ax is None and marginal.notes:
         axes[0].figure.suptitle(textwrap.fill(marginal.notes[0], 150), fontsize="small", parse_math=False)
+    show_cautions(axes, marginal.cautions, own_figure=ax is None)
     return axes

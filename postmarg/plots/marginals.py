@@ -9,11 +9,14 @@ from matplotlib.axes import Axes
 
 from postmarg.core.errors import InputError, warn
 from postmarg.core.types import Array
-from postmarg.plots.panels import BLUE, GREEN, ORANGE, PALETTE, draw_band, legend, name_axis, panels
+from postmarg.plots.panels import BLUE, GREEN, ORANGE, PALETTE, draw_band, legend, name_axis, panels, show_cautions
 from postmarg.posterior import arviz_compat
 from postmarg.posterior.marginal import Marginal, default_probability
 
 NAMES = {"stein": "postmarg", "smooth": "postmarg, smooth", "sensitivity": "Published estimator", "kde": "KDE"}
+HEADROOM = 1.08
+# A peak is cut off if it is this many times higher than the curve on all but a sliver of the axis.
+TOWERING, SLIVER = 8, 0.02
 
 
 def plot_marginals(
@@ -59,7 +62,9 @@ def plot_marginals(
         if difference:
             _draw_difference(panel, marginal, x, prob)
             continue
-        draw_band(panel, x, marginal.pdf(x), prob, _colour(marginal), f"{NAMES[marginal.method]}, {prob:.0%} band")
+        draw_band(
+            panel, x, marginal.quietly("pdf", x), prob, _colour(marginal), f"{NAMES[marginal.method]}, {prob:.0%} band"
+        )
         if hdi:
             _shade_hdi(panel, marginal, default_probability(None if hdi is True else hdi))
         if compare:
@@ -69,6 +74,7 @@ def plot_marginals(
         if value is not None:
             _mark(panel, marginal, value)
     legend(axes, own_figure=ax is None)
+    show_cautions(axes, [caution for label in labels for caution in result[label].cautions], own_figure=ax is None)
     return axes
 
 
@@ -90,10 +96,14 @@ def plot_overlay(
         ]
         for name, marginal, colour in present:
             x = line_grid(marginal)
-            draw_band(panel, x, marginal.pdf(x), prob, colour, f" {name}")  # Matplotlib hides a leading underscore
+            draw_band(
+                panel, x, marginal.quietly("pdf", x), prob, colour, f" {name}"
+            )  # Matplotlib hides a leading underscore
         name_axis(panel, label, all(marginal.reliable for _, marginal, _ in present))
-        panel.set_ylim(bottom=0)
+        panel.set_ylim(0, HEADROOM * max(ceiling(marginal) for _, marginal, _ in present))
     legend(axes, own_figure=ax is None)
+    cautions = [f"{name}: {text}" for name, result in results.items() for m in result.values() for text in m.cautions]
+    show_cautions(axes, cautions, own_figure=ax is None)
     return axes
 
 
@@ -102,13 +112,18 @@ def _colour(marginal: Marginal) -> str:
 
 
 def _shade_hdi(ax: Axes, marginal: Marginal, prob: float) -> None:
-    for low, high in marginal.quietly("hdi", prob).value:
-        x = np.linspace(low, high, 200)
-        ax.fill_between(x, marginal.pdf(x).value, color="0.88", linewidth=0, zorder=0, label=f"{100 * prob:g}% HDI")
+    region = marginal.quietly("hdi", prob)
+    style: dict[str, Any] = {"facecolor": "0.88", "label": f"{100 * prob:g}% HDI"}
+    if not region.reliable:
+        style = {"facecolor": "none", "edgecolor": "0.7", "hatch": "////", "label": f"{style['label']}, doubtful"}
+    grid = line_grid(marginal)
+    for low, high in region.value:
+        x = np.union1d(np.linspace(low, high, 200), grid[(grid > low) & (grid < high)])
+        ax.fill_between(x, marginal.quietly("pdf", x).value, linewidth=0, zorder=0, **style)
 
 
 def _mark(ax: Axes, marginal: Marginal, value: float) -> None:
-    below, (low, high) = float(marginal.cdf(value)), ax.get_xlim()
+    below, (low, high) = float(marginal.quietly("probability", (None, value))), ax.get_xlim()
     ax.axvline(value, color="black", linewidth=0.8, linestyle=":")
     ax.set_xlim(min(low, value - 0.03 * (high - low)), max(high, value + 0.03 * (high - low)))
     ax.set_title(f"{below:.1%} < {value:g} < {1 - below:.1%}", fontsize="small", loc="left")
@@ -117,11 +132,11 @@ def _mark(ax: Axes, marginal: Marginal, value: float) -> None:
 def _draw_difference(ax: Axes, marginal: Marginal, x: Array, prob: float) -> None:
     kde = marginal.kde()
     x = x[~kde.density.unseen(x)] if marginal.wraps_at is None else x
-    ours = marginal.pdf(x)
+    ours = marginal.quietly("pdf", x)
     half = ours.interval(prob)[1] - ours.value
     ax.fill_between(x, -half, half, color=BLUE, alpha=0.3, linewidth=0, label=f"{prob:.0%} band")
     ax.axhline(0, color=BLUE, linewidth=0.8)
-    ax.plot(x, kde.pdf(x).value - ours.value, color=ORANGE, linewidth=1.2, label="ArviZ KDE − estimate")
+    ax.plot(x, kde.quietly("pdf", x).value - ours.value, color=ORANGE, linewidth=1.2, label="ArviZ KDE − estimate")
     ax.set_ylabel("difference" if ax.get_ylabel() == "density" else ax.get_ylabel())
     name_axis(ax, marginal.label, marginal.reliable)
 
@@ -149,13 +164,28 @@ def draw_kde(ax: Axes, marginal: Marginal, x: Array) -> None:
     """Draw ArviZ's KDE of the marginal's draws."""
     kde = marginal.kde()
     x = x[~kde.density.unseen(x)] if marginal.wraps_at is None else x
-    ax.plot(x, kde.pdf(x).value, color=ORANGE, linewidth=1.2, linestyle="--", label="ArviZ KDE")
+    ax.plot(x, kde.quietly("pdf", x).value, color=ORANGE, linewidth=1.2, linestyle="--", label="ArviZ KDE")
+
+
+def ceiling(marginal: Marginal) -> float:
+    """Return the height that an axis needs: that of the peak, unless a pole would flatten all the rest."""
+    x = line_grid(marginal)
+    heights = np.nan_to_num(marginal.quietly("pdf", x).value, posinf=0)
+    widths = np.gradient(x) * (heights > 1e-3 / np.ptp(x))  # a gap between modes does not count
+    order = np.argsort(-heights)
+    usual = heights[order][np.searchsorted(np.cumsum(widths[order]), SLIVER * widths.sum())]
+    return float(heights.max() if heights.max() < TOWERING * usual else 2 * usual)
 
 
 def frame(ax: Axes, marginal: Marginal, x: Array) -> None:
-    """Name the axis and set the limits; a spike at a bound is cut off."""
+    """Name the axis and set the limits. An arrow marks a peak that is cut off."""
     name_axis(ax, marginal.label, marginal.reliable)
-    ax.set_xlim(x[0], x[-1])
-    heights = np.concatenate([np.asarray(line.get_ydata(), dtype=float) for line in ax.lines])
-    inner = np.nanmax(marginal.pdf(x[4:-4]).value)
-    ax.set_ylim(0, 1.08 * min(heights[np.isfinite(heights)].max(), 2 * inner))
+    ours = marginal.quietly("pdf", x).value
+    heights, top = np.concatenate([np.asarray(line.get_ydata(), dtype=float) for line in ax.lines]), ceiling(marginal)
+    # A KDE drawn beside the curve may be a little higher.
+    top = HEADROOM * (top if np.nanmax(ours) > top else min(np.nanmax(heights), 2 * top))
+    # The margin keeps a curve that climbs along a bound from hiding behind the axis.
+    margin = 0.01 * np.ptp(x) if np.nanmax(ours) > top else 0.0
+    ax.set(xlim=(x[0] - margin, x[-1] + margin), ylim=(0, top))
+    for start in np.flatnonzero(np.diff(ours > top, prepend=False) & (ours > top)):
+        ax.scatter(x[start], top, marker="^", s=20, color=_colour(marginal), clip_on=False, zorder=4)

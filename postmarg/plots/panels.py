@@ -1,7 +1,8 @@
 """Axes, colours and labels that all figures share."""
 
 import math
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,8 @@ from postmarg.core.types import Array
 # The colour-blind-safe palette of Okabe and Ito.
 BLUE, ORANGE, GREEN, PURPLE, RED, SKY = "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#D55E00", "#56B4E9"
 PALETTE = (BLUE, GREEN, PURPLE, SKY, RED, ORANGE)
+CAUTIONS = "postmarg-cautions"
+CHARACTERS_PER_INCH = 17  # of extra small text
 
 
 def panels(count: int, ax: Any, figsize: tuple[float, float] | None = None) -> Array:
@@ -63,6 +66,23 @@ def legend(axes: Sequence[Axes] | Array, own_figure: bool) -> None:
         box = axes[0].legend(entries.values(), entries, frameon=False, fontsize="small")
     for text in box.get_texts():
         text.set_parse_math(False)
+
+
+def show_cautions(axes: Sequence[Axes] | Array, cautions: Iterable[str], own_figure: bool) -> None:
+    """Write each caution once at the foot of the figure, even if the caller draws on it several times."""
+    figure = axes[0].figure
+    earlier = next((text for text in figure.texts if text.get_gid() == CAUTIONS), None)
+    width = int(CHARACTERS_PER_INCH * figure.bbox.width / figure.dpi)
+    shown = earlier.get_text() if earlier else ""
+    lines = [textwrap.fill(f"Caution: {caution}", width) for caution in dict.fromkeys(cautions)]
+    text = "\n".join(filter(None, [shown, *(line for line in lines if line not in shown)]))
+    style: dict[str, Any] = {"fontsize": "x-small", "color": "0.3", "gid": CAUTIONS, "parse_math": False}
+    if earlier:
+        earlier.set_text(text)
+    elif text and own_figure:
+        figure.supxlabel(text, **style)  # the layout makes room for this one
+    elif text:
+        figure.text(0.5, 0.002, text, ha="center", va="bottom", **style)
 
 
 def save_figure(figure: Any, path: Path) -> None:

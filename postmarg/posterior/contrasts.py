@@ -68,7 +68,9 @@ def contrast(draws: Draws, name: str, given: str | Mapping[str, float]) -> Varia
     if len(terms) == 1 and terms[0].weight == 1:
         whole, element = terms[0].variable, terms[0].element
         prior = whole.log_prior
-        plain = replace(plain, wraps_at=whole.wraps_at, log_prior=prior and (lambda _, x: prior(element, x)))
+        plain = replace(plain, log_prior=prior and (lambda _, x: prior(element, x)))
+        sampled_bounds = None if whole.sampled_bounds is None else whole.sampled_bounds[[element]]
+        plain = replace(plain, wraps_at=whole.wraps_at, period=whole.period, sampled_bounds=sampled_bounds)
         if own[0] >= 0 or whole.function is None:
             return replace(plain, coordinates=own)
     if any(term.variable.wraps_at is not None for term in terms):

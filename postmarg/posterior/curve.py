@@ -28,6 +28,8 @@ class Curve:
         The stretches of the working scale that the draws cover. Elsewhere f is extrapolated.
     closed : (bool, bool)
         Whether f is zero beyond each outer knot.
+    local_error : ndarray, shape (nodes,), optional
+        A further error of `ratio`, on so small a scale that it averages out of any probability.
     """
 
     scale: Scale
@@ -36,6 +38,7 @@ class Curve:
     noise: Array
     seen: Array
     closed: tuple[bool, bool]
+    local_error: Array | None = None
 
     @property
     def nodes(self) -> Array:
@@ -51,7 +54,7 @@ class Curve:
     def density(self, x: Array) -> Array:
         """Return the density on the user's scale at working points: row 0, then its noise."""
         cell, t = self.locate(x)
-        rows = np.vstack([self.ratio, self.noise])
+        rows = np.vstack([self.ratio, self.noise, *([] if self.local_error is None else [self.local_error])])
         ratio = rows[:, cell] * (1 - t) + rows[:, cell + 1] * t
         return ratio * np.exp(np.minimum(self.log_q(x) - self.scale.log_jacobian(x), 300))
 
@@ -96,14 +99,21 @@ def edge_masses(log_q: LogSpline) -> tuple[Array, Array]:
     return terms @ (1 - GAUSS_POINTS), terms @ GAUSS_POINTS
 
 
+def node_masses(log_q: LogSpline) -> Array:
+    """Return the mass that a unit ratio at each node adds to the curve."""
+    lower, upper = edge_masses(log_q)
+    return np.append(lower, 0) + np.append(0, upper)
+
+
 def normalised(curve: Curve) -> Curve:
     """Remove negative values, which occur only where there are no draws, and make the mass one."""
     ratio = np.maximum(curve.ratio, 0)
-    lower, upper = edge_masses(curve.log_q)
-    weights = np.append(lower, 0) + np.append(0, upper)
+    weights = node_masses(curve.log_q)
     mass = weights @ ratio
     noise = curve.noise - np.outer(curve.noise @ weights, ratio / mass)
-    return replace(curve, ratio=ratio / mass, noise=np.clip(noise / mass, -1e30, 1e30).astype(np.float32))
+    local_error = None if curve.local_error is None else curve.local_error / mass
+    noise = np.clip(noise / mass, -1e30, 1e30).astype(np.float32)
+    return replace(curve, ratio=ratio / mass, noise=noise, local_error=local_error)
 
 
 def curve_on_mesh(
@@ -122,16 +132,17 @@ def join(pieces: Sequence[Curve], shares: Array, share_noise: Array) -> Curve:
     knots = np.concatenate([piece.log_q.knots for piece in pieces])
     gap = np.array([[LOG_NOTHING, 0, 0, 0]])
     cubics = np.concatenate([part for piece in pieces for part in (gap, piece.log_q.cubics)][1:])
-    ratio = np.zeros((len(knots) - 1) * CELLS + 1)
+    ratio, local_error = np.zeros((2, (len(knots) - 1) * CELLS + 1))
     rows = np.cumsum([len(share_noise), *(len(piece.noise) for piece in pieces)])
     noise = np.zeros((rows[-1], len(ratio)), dtype=np.float32)
     start = 0
     for index, piece in enumerate(pieces):
         nodes = slice(start, start + len(piece.ratio))
         ratio[nodes] = shares[index] * piece.ratio
+        local_error[nodes] = 0 if piece.local_error is None else shares[index] * piece.local_error
         noise[: len(share_noise), nodes] = np.outer(share_noise[:, index], piece.ratio)
         noise[rows[index] : rows[index + 1], nodes] = shares[index] * piece.noise
         start = nodes.stop + CELLS - 1
     seen = np.concatenate([piece.seen for piece in pieces])
     closed = (pieces[0].closed[0], pieces[-1].closed[1])
-    return Curve(pieces[0].scale, LogSpline(knots, cubics), ratio, noise, seen, closed)
+    return Curve(pieces[0].scale, LogSpline(knots, cubics), ratio, noise, seen, closed, local_error)

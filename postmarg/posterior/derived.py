@@ -23,6 +23,7 @@ from postmarg.posterior.quantity import Pivot, Quantity
 MOST_INPUTS = 32
 STEP = 1e-3  # of a coordinate's spread
 FLATNESS = 30  # how far |φ_j| may fall below its median before h is taken to have infinite variance
+REMOTE = (1e4, 1e8, 1e16)  # spreads from the posterior, out to where any offset is lost in rounding
 MEMORY = 2**24  # values held for the differences
 
 NO_PIVOT = (
@@ -181,6 +182,8 @@ def _probed_supports(evaluate: Function, position: Array, rows: Array, spread: A
     directions = np.maximum(spread, 1) * (2 * fixed_design - 1)
     try:
         near, far = (evaluate(position[picks] + reach * directions, rows[picks]) for reach in (60, 120))
+        # 300 + x stays positive for 120 standard deviations, so a bound must also hold at any distance.
+        remote = np.vstack([evaluate(position[picks] + reach * directions, rows[picks]) for reach in REMOTE])
     except (ArithmeticError, ValueError, np.linalg.LinAlgError):
         return [Support()] * len(values)  # the model refuses such extreme values
     bounds = []
@@ -191,5 +194,7 @@ def _probed_supports(evaluate: Function, position: Array, rows: Array, spread: A
             stopped = (np.abs(first - second) < 1e-9 * values.std(axis=1)) & (first - least < 1e-9)
         edge = np.where(stopped, np.where(np.abs(least) < 1e-12, 0, least), np.where(least >= 0, 0, -np.inf))
         # A correlation, or a probability, creeps towards ±1 without stopping.
-        bounds.append(sign * np.where(np.isinf(edge) & (least >= -1) & (least < -0.98), -1, edge) + 0.0)
+        edge = np.where(np.isinf(edge) & (least >= -1) & (least < -0.98), -1, edge)
+        crossed = (sign * remote < edge - 1e-6 * np.abs(edge) - 1e-9 * values.std(axis=1)).any(axis=0)
+        bounds.append(sign * np.where(crossed, -np.inf, edge) + 0.0)
     return [Support(float(lower), float(upper)) for lower, upper in zip(*bounds, strict=True)]

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from postmarg.core.support import Support
+from postmarg.core.support import TURN, Support
 from postmarg.core.types import Array, Seed
 
 # A table has a row per draw, chain after chain. Only `table[:, columns]` and `table[rows]` are
@@ -56,6 +56,10 @@ class Variable:
         For an angle, where its stored range starts. `values` are then unwrapped around their mean.
     log_prior : callable, optional
         `log_prior(element, x)`, if the model states the marginal prior exactly.
+    period : float
+        A full turn of an angle.
+    sampled_bounds : ndarray, shape (size, 2), optional
+        For an angle whose sampler cut the circle elsewhere: the bounds that its coordinates refer to.
     """
 
     name: str
@@ -67,6 +71,8 @@ class Variable:
     inputs: Array | None = None
     wraps_at: float | None = None
     log_prior: Callable[[int, Array], Array] | None = None
+    period: float = TURN
+    sampled_bounds: Array | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -134,7 +140,7 @@ class Draws:
     blocks : tuple of Block
         Empty when there are no gradients.
     problems : tuple of str
-        Notes that make every marginal unreliable, such as divergences.
+        Notes that make every marginal unreliable, such as a dominant weight.
     gradient_fault : str
         Why the gradients must not be trusted, if the adapter knows.
     advice : str
@@ -144,7 +150,13 @@ class Draws:
     prior_draws : callable, optional
         `prior_draws(rng)` gives tables of prior draws by variable.
     rows : ndarray of int, optional
-        The source's row of each draw, when some were dropped.
+        The source's row of each draw, when some were dropped or moved.
+    diverging : ndarray of bool, optional
+        The draws at which the sampler reported a divergence.
+    cautions : tuple of str
+        Notes about the run as a whole, which leave its marginals reliable.
+    gradients_from_model : bool
+        Whether a model or its sampler gave the gradients, and not the user.
     """
 
     variables: Mapping[str, Variable]
@@ -157,6 +169,9 @@ class Draws:
     log_density: Function | None = field(default=None, repr=False)
     prior_draws: Callable[[Seed], Mapping[str, Table]] | None = field(default=None, repr=False)
     rows: Array | None = None
+    diverging: Array | None = None
+    cautions: tuple[str, ...] = ()
+    gradients_from_model: bool = False
 
     @property
     def count(self) -> int:
@@ -205,6 +220,7 @@ class Draws:
             variables={name: replace(var, values=var.values[rows]) for name, var in self.variables.items()},
             blocks=tuple(replace(b, position=b.position[rows], gradient=b.gradient[rows]) for b in self.blocks),
             importance=None if self.importance is None else self.importance[rows],
+            diverging=None if self.diverging is None else self.diverging[rows],
             chain_lengths=chain_lengths,
             rows=self.source_rows[rows],
         )

@@ -1,41 +1,40 @@
-"""From one quantity to its marginal: choose the estimator, run it, and check it."""
+"""From one quantity to its marginal: choose the estimator, run it, and audit the result."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from postmarg.core.batches import Z_LIMIT, batch_mean
+from postmarg.core.batches import Z_LIMIT
 from postmarg.core.types import Array
-from postmarg.posterior import checks, kde, shape
-from postmarg.posterior.controls import Surroundings, denoise
-from postmarg.posterior.curve import Curve, curve_on_mesh, join
+from postmarg.posterior import chains, checks, fitting, kde, shape
+from postmarg.posterior.audit import Discrepancy, audit
+from postmarg.posterior.controls import Surroundings
+from postmarg.posterior.fitting import Fit
+from postmarg.posterior.layout import sample_of
 from postmarg.posterior.marginal import Marginal
-from postmarg.posterior.mesh import Mesh, Scores, build_mesh
-from postmarg.posterior.pilot import fit_pilot, pilot_noise
+from postmarg.posterior.probability import masses_of
 from postmarg.posterior.published import Published
-from postmarg.posterior.quantity import Pivot, Quantity
-from postmarg.posterior.scale import Scale, working_scale
-from postmarg.posterior.spline import at_nodes
-from postmarg.posterior.stein import correct
+from postmarg.posterior.quantity import Quantity
 
 METHODS = ("auto", "stein", "smooth", "sensitivity", "kde")
-FEWEST_FOR_CONTROLS = 100
-TOO_NOISY = 5.0  # noise sd of the score samples, times the sd of x, at which "stein" is no better than a KDE
+FINENESS = (1, 3)  # the knots of a first fit and of a safer one, relative to the usual number
+# Where its gradients are noisy, an unbiased curve can be less precise than the draws, and its band says so.
+LEEWAY = {"stein": 3.0, "sensitivity": np.inf}
+PAIRED = 0.01  # of the spread: far above rounding, and far below what the audit can see
 
-SEPARATE_MODES = (
-    "The modes are separated by a gap, so gradients cannot weigh them. "
-    "Their weights come from the share of draws in each, and the band includes that error."
-)
-FINITE_AT_BOUND = (
-    "The draws reach a bound, so the density is taken to be finite there. "
-    "Draws alone cannot rule out a spike or a drop very close to it."
-)
-NOISY = "The gradients are very noisy for this quantity, so the smooth curve is used: it has the smaller error."
 STRAYS = (
     "{} draw(s) lie far from all the others and were left out. "
     "Remove any warm-up from the trace, and look for a mode that the chains barely visited."
 )
-MISFIT = "No smooth density fits these draws. Look at their histogram for spikes or jumps."
+MISFIT = "The curve does not match the draws: {}. Look at plot_diagnostic() for a spike or a jump."
+REFITTED = "Estimated from draws alone, because the curve from the gradients did not match them: {}."
+EDGES = "The draws stop abruptly, so the support was taken to be ({:g}, {:g}). Pass bounds= to set it exactly."
+UNVISITED = (
+    "The draws miss a tail that the gradients point to: {}. Either there is a bound, which bounds= should declare, "
+    "or the sampler cannot get there: raise target_accept or reparametrise the model."
+)
+NOISY = "Estimated from draws alone: the gradients are so noisy for this quantity that they would add nothing."
 FALLBACK = "Estimated from draws alone instead."
 
 
@@ -47,110 +46,109 @@ class Settings:
     shift: float
     weights: Array
     chain_lengths: tuple[int, ...]
-    problems: tuple[str, ...]
+    problems: tuple[str, ...] = ()
+    diverging: Array | None = None
+    gradients_from_model: bool = False
 
-
-@dataclass(frozen=True, eq=False)
-class _Fit:
-    density: Curve | Published
-    method: str
-    z: float = 0.0
-    notes: tuple[str, ...] = ()
-    problem: str = ""
+    @property
+    def insists(self) -> bool:
+        """Whether the method must be used as it was asked for, even if the gradients fail a check."""
+        return self.method in ("stein", "sensitivity")
 
 
 def estimate(label: str, quantity: Quantity, around: Surroundings | None, fault: str, settings: Settings) -> Marginal:
-    """Return the marginal of a quantity. `fault` is what is already known to be wrong with its gradients."""
-    values, weights, method = quantity.values, settings.weights, settings.method
-    ordered = np.sort(values)
-    problems = [*settings.problems, *checks.chain_notes(values, ordered, settings.chain_lengths)]
-    problems.append(shape.atom_note(values, ordered))
-    insists = method in ("stein", "sensitivity")
+    """Return the marginal of a quantity. `fault` is what is already known to be wrong with its gradients.
 
-    fit = None
-    if method == "kde":
-        fit = _Fit(kde.kde_curve(values, weights, quantity.support), "kde", notes=(kde.NOTE,))
-    elif quantity.pivot and (insists or not fault):
-        fit = _with_gradients(quantity, quantity.pivot, around, settings)
-        if fit.z > Z_LIMIT:
-            fault = fault or checks.identity_note(fit.z)
-            fit = fit if insists else None
+    Fits are tried from the most precise to the safest, until one passes the audit.
+    """
+    fit: Fit | None = None
+    misfit, reason = None, FALLBACK if fault else quantity.note
+    if settings.method == "kde":
+        fit = Fit(kde.kde_curve(quantity.values, settings.weights, quantity.support), "kde", notes=(kde.NOTE,))
+        misfit = _audited(fit, quantity, settings.weights)
+    elif quantity.pivot and (settings.insists or not fault):
+        fit, misfit = _first_to_pass(_gradient_fits(quantity, around, settings), quantity, settings.weights)
+        fault = fault or _fault_of(fit, misfit, quantity, settings)
+        if (fault or misfit or fit.too_noisy) and not settings.insists:
+            fit, reason = None, FALLBACK if fault else NOISY if fit.too_noisy else REFITTED.format(misfit)
     if fit is None:
-        fit = _from_draws(quantity, ordered, weights)
-        fit = replace(fit, notes=(FALLBACK if fault else quantity.note, *fit.notes))
+        fit, misfit = _first_to_pass(_fits_from_draws(quantity, settings.weights, reason), quantity, settings.weights)
 
-    problems = [note for note in (fault, *problems, fit.problem) if note]
+    found = [fault, *_problems_of_draws(quantity.values, around, settings)]
+    found += [STRAYS.format(fit.strays)] if fit.strays else [MISFIT.format(misfit)] if misfit else []
+    problems = tuple(filter(None, found))
     notes = (*problems, *filter(None, fit.notes))
     scores = np.stack([quantity.pivot.u, quantity.pivot.score]) if problems and quantity.pivot else None
-    return Marginal(label, fit.method, not problems, notes, fit.density, values, weights, scores=scores)
+    marginal = Marginal(label, fit.method, not problems, notes, fit.density, quantity.values, settings.weights)
+    guessed = np.array(marginal.support.finite) & ~np.array(quantity.support.finite)
+    return replace(marginal, scores=scores, guessed_bounds=(bool(guessed[0]), bool(guessed[1])))
 
 
-def _from_draws(quantity: Quantity, ordered: Array, weights: Array) -> _Fit:
-    support, note = shape.with_visible_bounds(quantity.support, ordered)
-    scale, x, _ = working_scale(support, support.unconstrain(support.inside(quantity.values)), None, weights)
-    fit = _fit_pieces(scale, x, None, None, weights, "smooth")
+def _first_to_pass(fits: Iterator[Fit], quantity: Quantity, weights: Array) -> tuple[Fit, Discrepancy | None]:
+    """Return the first fit that passes the audit, or else the last, with what the audit found."""
+    for fit in fits:
+        if not (misfit := _audited(fit, quantity, weights)):
+            break
+    return fit, misfit
+
+
+def _fault_of(fit: Fit, misfit: Discrepancy | None, quantity: Quantity, settings: Settings) -> str:
+    """Describe a conflict between the gradients and the draws, which no other fit can settle."""
     if fit.z > Z_LIMIT:
-        fit = replace(fit, problem=MISFIT)
-    return replace(fit, notes=(note, *fit.notes, FINITE_AT_BOUND if np.isfinite(scale.ends).any() else ""))
+        return checks.identity_note(fit.z, settings.gradients_from_model)
+    # If the gradients point to mass that no draw found, a fit to the draws alone would only agree with the draws.
+    unvisited = misfit and misfit.is_empty_tail and not fit.too_noisy and _is_paired(quantity)
+    return UNVISITED.format(misfit) if unvisited else ""
 
 
-def _with_gradients(quantity: Quantity, pivot: Pivot, around: Surroundings | None, settings: Settings) -> _Fit:
-    weights = settings.weights
-    scale, x, score = working_scale(quantity.support, pivot.u, pivot.score, weights)
-    if settings.method != "sensitivity":
-        return _fit_pieces(scale, x, score, around, weights, settings.method)
-    assert score is not None
-    below, above = np.isfinite(scale.ends)
-    z = checks.identity_z(build_mesh(x, weights, scale.ends, (below, above)), score)
-    return _Fit(Published(scale, pivot.u, pivot.score, weights, settings.shift), "sensitivity", z)
+def _gradient_fits(quantity: Quantity, around: Surroundings | None, settings: Settings) -> Iterator[Fit]:
+    assert quantity.pivot is not None
+    sample, score = sample_of(quantity.support, quantity.pivot.u, settings.weights), quantity.pivot.score
+    if settings.method == "sensitivity":
+        yield fitting.published(sample, score, settings.shift)
+        return
+    assert around is not None
+    for fineness in FINENESS:
+        yield (fit := fitting.from_gradients(sample, score, around, settings.method, fineness))
+        if fit.z > Z_LIMIT or fit.too_noisy:  # more knots cannot mend the gradients
+            return
 
 
-def _fit_pieces(
-    scale: Scale, x: Array, score: Array | None, around: Surroundings | None, weights: Array, method: str
-) -> _Fit:
-    """Fit each stretch between gaps on its own, and mix them by their shares of the draws."""
-    (cuts, piece), (low, high) = shape.pieces(x), scale.ends
-    edges = [low, *cuts, high]
-    curves, z, notes = [], 0.0, [SEPARATE_MODES] * bool(len(cuts))
-    for index in range(len(cuts) + 1):
-        mine = slice(None) if piece is None else piece == index
-        ends = (edges[index], edges[index + 1])
-        closed = (index == 0 and bool(np.isfinite(low)), index == len(cuts) and bool(np.isfinite(high)))
-        mesh = build_mesh(x[mine], weights[mine] / weights[mine].mean(), ends, closed)
-        if score is None or len(mesh.x) < FEWEST_FOR_CONTROLS:
-            parts = _smooth(mesh, None)
-        else:
-            assert around is not None
-            samples, influence = denoise(mesh, score[mine], around.take(mine))
-            z = max(z, checks.identity_z(mesh, samples.samples))
-            if method == "auto" and not len(cuts) and _noise_level(mesh, samples) > TOO_NOISY:
-                method, parts = "smooth", _smooth(mesh, samples)
-                notes.append(NOISY)
-            else:
-                parts = _smooth(mesh, samples, influence) if method == "smooth" else _stein(mesh, samples, influence)
-        curves.append(curve_on_mesh(scale, mesh, ends, *parts))
-        z = max(z, checks.misfit_z(mesh, curves[-1]))
-    curve, stray = curves[0], np.zeros(1, dtype=bool) if piece is None else piece < 0
-    if piece is not None and len(cuts):
-        curve = join(curves, *batch_mean(piece == np.arange(len(curves))[:, None], weights * ~stray))
-    problem = STRAYS.format(stray.sum()) if stray.any() else ""
-    return _Fit(curve, "stein" if method == "auto" else method, z, tuple(notes), problem)
+def _fits_from_draws(quantity: Quantity, weights: Array, reason: str) -> Iterator[Fit]:
+    """Yield fits that rest on the stored values and the bounds, and on nothing else from upstream."""
+    values, declared = quantity.values, quantity.support
+    sample = sample_of(declared, declared.unconstrain(declared.inside(values)), weights)
+    visible = shape.with_visible_bounds(declared, np.sort(values))
+    with_edges = replace(sample, support=visible, u=visible.unconstrain(visible.inside(values)))
+    for fineness in FINENESS:
+        fit = fitting.from_draws(sample, None if visible == declared else with_edges, fineness)
+        # An angle's bounds are only where its circle was cut.
+        notes = [own for own in fit.notes if not (quantity.is_angle and own == fitting.FINITE_AT_BOUND)]
+        found = fit.density.scale.support
+        yield replace(fit, notes=(reason, "" if found == declared else EDGES.format(found.lower, found.upper), *notes))
 
 
-def _noise_level(mesh: Mesh, scores: Scores) -> float:
-    sd = np.sqrt(scores.variance) * mesh.spread
-    return float(np.minimum(sd, 4 * TOO_NOISY) @ mesh.interval_counts / mesh.interval_counts.sum())
+def _is_paired(quantity: Quantity) -> bool:
+    """Say whether the coordinate that the gradients belong to does give the stored values."""
+    assert quantity.pivot is not None
+    errors = np.abs(quantity.support.constrain(quantity.pivot.u) - quantity.values)
+    return bool(np.median(errors) < PAIRED * np.median(np.abs(quantity.values - np.median(quantity.values))))
 
 
-def _stein(mesh: Mesh, score: Scores, influence: Array) -> tuple[Array, Array, Array]:
-    pilot = fit_pilot(mesh, score)
-    return pilot.cubics(pilot.theta), *correct(mesh, score.samples, influence, pilot)
+def _problems_of_draws(values: Array, around: Surroundings | None, settings: Settings) -> list[str]:
+    ordered = np.sort(values)
+    return [
+        *settings.problems,
+        chains.divergence_note(values, ordered, settings.diverging, settings.chain_lengths),
+        chains.stall_note(values, ordered, settings.chain_lengths),
+        *chains.mixing_notes(values, ordered, settings.chain_lengths),
+        chains.funnel_note(values, around.gradient, settings.chain_lengths) if around else "",
+        shape.atom_note(values, settings.weights),
+    ]
 
 
-def _smooth(mesh: Mesh, score: Scores | None, influence: Array | None = None) -> tuple[Array, Array, Array]:
-    pilot = fit_pilot(mesh, score)
-    noise = at_nodes(pilot.cubics(pilot_noise(pilot)))
-    if score is not None and influence is not None:
-        # The distance from the unbiased curve reveals a shape that the spline cannot follow.
-        noise = np.vstack([noise, correct(mesh, score.samples, influence, pilot)[0] - 1])
-    return pilot.cubics(pilot.theta), np.ones(noise.shape[1]), noise
+def _audited(fit: Fit, quantity: Quantity, weights: Array) -> Discrepancy | None:
+    """Return where the finished curve contradicts the stored values, if it does."""
+    masses = masses_of(fit.density.as_curve() if isinstance(fit.density, Published) else fit.density)
+    worst = audit(masses.on_user_scale, quantity.values, weights, LEEWAY.get(fit.method, 0.0))
+    return worst if worst.z > Z_LIMIT else None

@@ -14,11 +14,11 @@ import numpy as np
 from postmarg.core.batches import BATCHES
 from postmarg.core.errors import InputError
 from postmarg.core.estimate import Estimate
+from postmarg.core.support import Support
 from postmarg.posterior.marginal import Marginal
-from postmarg.posterior.prior import ExactPrior
+from postmarg.posterior.prior import ExactPrior, Prior
 from postmarg.posterior.sliding import LogValue, Slider
 
-Prior = ExactPrior | Marginal | float
 MakeSlider = Callable[[], Slider | None]
 
 FEWEST_BEYOND = 10  # draws that must lie beyond a point for the curve to be trusted there
@@ -75,6 +75,11 @@ class BayesFactor:
     def notes(self) -> tuple[str, ...]:
         """Doubts first, and then where the prior came from."""
         return self.log_bf10.notes
+
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        """Reasons for care that concern the run as a whole."""
+        return self.posterior.cautions
 
     def plot(self, *, ax: Any = None, prob: float = 0.95) -> Any:
         """Draw the prior against the posterior, with the null marked; return the axes."""
@@ -146,6 +151,7 @@ def _logged(estimate: Estimate, doubt: str) -> LogValue:
 def _is_far(marginal: Marginal, low: float, high: float) -> bool:
     """Say whether an interval lies wholly in a tail or a gap that has next to no draws."""
     below, above = np.isfinite(marginal.density.scale.ends)
+    below, above = below and high >= marginal.support.lower, above and low <= marginal.support.upper
     sparse_below = not below and np.count_nonzero(marginal.draws <= high) < FEWEST_BEYOND
     sparse_above = not above and np.count_nonzero(marginal.draws >= low) < FEWEST_BEYOND
     return bool(sparse_below or sparse_above or (low == high and marginal.density.unseen(np.array([low]))[0]))
@@ -153,26 +159,27 @@ def _is_far(marginal: Marginal, low: float, high: float) -> bool:
 
 def _density(marginal: Marginal, at: float, slider: MakeSlider, role: str) -> LogValue:
     far = marginal.wraps_at is None and _is_far(marginal, at, at)
-    direct = _logged(marginal.pdf(at), TOO_FAR.format(role, REMEDY[role]) * far)
-    s = marginal.support.unconstrain(np.array([at]))
+    direct = _logged(marginal.quietly("pdf", at), TOO_FAR.format(role, REMEDY[role]) * far)
+    s = marginal.declared_support.unconstrain(np.array([at]))
     if (far or direct.stderr > PRECISE) and np.isfinite(s[0]) and (ready := slider()):
         found = ready.average(ready.log_terms(s[0]))
         if far or (not found.doubt and found.stderr < direct.stderr):
-            return replace(found, value=found.value - marginal.support.log_jacobian(s)[0])
+            return replace(found, value=found.value - marginal.declared_support.log_jacobian(s)[0])
     return direct
 
 
 def _mass(law: ExactPrior | Marginal, interval: tuple[float, float], slider: MakeSlider, role: str) -> LogValue:
-    low, high = max(interval[0], law.support.lower), min(interval[1], law.support.upper)
+    room = law.support if isinstance(law, ExactPrior) else law.declared_support if law.wraps_at is None else Support()
+    low, high = max(interval[0], room.lower), min(interval[1], room.upper)
     if low >= high:
         return LogValue(-math.inf, 0.0)
     if isinstance(law, ExactPrior):
         return LogValue(float(np.log(law.probability(low, high))), 0.0)
     far = law.wraps_at is None and _is_far(law, low, high)
     if far and (ready := slider()):
-        near, beyond = sorted(law.support.unconstrain(np.array([low, high])), key=lambda s: abs(s - ready.x.mean()))
+        near, beyond = sorted(room.unconstrain(np.array([low, high])), key=lambda s: abs(s - ready.x.mean()))
         return ready.log_mass(near, beyond)
-    return _logged(law.probability(low, high), TOO_FAR.format(role, REMEDY[role]) * far)
+    return _logged(law.quietly("probability", (low, high)), TOO_FAR.format(role, REMEDY[role]) * far)
 
 
 def _odds(law: ExactPrior | Marginal, null: tuple[float, float], slider: MakeSlider, role: str) -> LogValue:

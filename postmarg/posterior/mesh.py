@@ -171,21 +171,23 @@ def _detrend(interval: Array, fraction: Array, weights: Array, terms: Array, int
 
 
 @cache
-def _knot_levels(n: int) -> tuple[int, Array, Array]:
+def _knot_levels(n: int, fineness: int) -> tuple[int, Array, Array]:
     """Return the number of knot intervals, the levels at which the draws are ranked, and their part of the measure."""
-    count, reach = int(np.clip(round(2.8 * n**0.25), 6, 48)), -special.ndtri(1 / n)
+    count, reach = fineness * int(np.clip(round(2.8 * n**0.25), 6, 48)), -special.ndtri(1 / n)
     in_tails = special.ndtr(np.linspace(-reach, reach, 2 * count)[1:-1])
     levels = np.union1d(in_tails, np.linspace(0, 1, min(n // 16, 512) + 2))
     return count, levels, np.diff(levels) ** DENSITY_POWER
 
 
-def build_mesh(x: Array, weights: Array, ends: tuple[float, float], closed: tuple[bool, bool]) -> Mesh:
+def build_mesh(
+    x: Array, weights: Array, ends: tuple[float, float], closed: tuple[bool, bool], fineness: int = 1
+) -> Mesh:
     """Place knots with a density proportional to f^0.38, which reaches well into the tails.
 
     A closed end is the outer knot. An open one only limits the room: there, one empty interval
-    is added beyond the outer draw, so that the fit sees the emptiness.
+    is added beyond the outer draw, so that the fit sees the emptiness. `fineness` multiplies the knots.
     """
-    count, levels, by_mass = _knot_levels(len(x))
+    count, levels, by_mass = _knot_levels(len(x), fineness)
     quantiles = weighted_quantiles(x, weights, levels)
     quantiles[[0, -1]] = np.where(closed, ends, quantiles[[0, -1]])
 
@@ -226,10 +228,14 @@ def local_variance(squares: Array, counts: Array) -> Array:
 @compiled
 def _borrow(own: Array, counts: Array, typical: float) -> Array:
     out = np.empty(len(own))
+    sparse = counts.sum() / len(counts) / 4
     for k in range(len(own)):
         cap, total, weight = 30 * max(own[k], typical), 0.0, 1e-300
+        if counts[k] < sparse:  # its own few draws may have missed the noise that its neighbours show
+            for j in range(max(k - 2, 0), min(k + 3, len(own))):
+                cap = max(cap, own[j])
         for j in range(len(own)):
-            share = counts[j] / (1 << abs(j - k))
+            share = counts[j] / (1 << min(abs(j - k), 62))
             total += share * min(own[j], cap)
             weight += share
         out[k] = total / weight

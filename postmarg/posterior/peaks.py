@@ -10,7 +10,6 @@ import numpy as np
 from scipy import optimize
 
 from postmarg.core.batches import stderr_of
-from postmarg.core.support import TURN
 from postmarg.core.types import Array
 from postmarg.posterior.probability import Masses
 
@@ -142,7 +141,9 @@ def highest_density_region(masses: Masses, prob: float, peak: Found, already_smo
     at_mode = np.clip(masses.curve.scale.forward(np.atleast_1d(peak.value)), land.x[0], land.x[-1])
     held = _mass_at(masses, ends, land.x)
     flat = np.mean(np.abs(land.height - level) < 5 * np.minimum(stderr_of(land.noise), 0.01)) > 0.7
-    if flat or (peak.doubt and not settled) or abs(np.diff(held).sum() - prob) > 1e-4:
+    # Modes of equal height, as in a U shape, leave the region well defined unless the rest is as high.
+    level_within_error = np.mean(np.abs(land.height - level) < SIGNIFICANT * stderr_of(land.noise)) > 0.7
+    if flat or (peak.doubt and level_within_error) or abs(np.diff(held).sum() - prob) > 1e-4:
         # On a flat density any region of this mass would do.
         held, stderr, doubt = np.array([[0.5 - prob / 2, 0.5 + prob / 2]]), np.full((1, 2), np.nan), TIED
         ends = masses.inverse(held[0])[None]
@@ -157,24 +158,6 @@ def highest_density_region(masses: Masses, prob: float, peak: Found, already_smo
         doubt = TOO_WIDE
     whole = np.ptp(masses.curve.scale.inverse(land.x[[0, -1]]))
     return Found(y, np.fmin(stderr * np.exp(masses.curve.scale.log_jacobian(ends)), (1 - prob) * whole), doubt)
-
-
-def around_the_circle(region: Found, start: float) -> Found:
-    """Move a region of unwrapped angles into the range that begins at `start`, cutting a piece at its seam."""
-    pieces = []
-    for (low, high), (low_error, high_error) in zip(region.value, region.stderr, strict=True):
-        low, high = np.array([low, high]) - (low - start) // TURN * TURN
-        if high > start + TURN + 1e-12:
-            pieces.append([start, high - TURN, 0, high_error])
-            high, high_error = start + TURN, 0
-        pieces.append([low, high, low_error, high_error])
-    joined = [min(pieces)]
-    for piece in sorted(pieces)[1:]:  # two pieces that meet at the cut are one
-        if piece[0] - joined[-1][1] < 1e-9:
-            joined[-1][1::2] = piece[1::2]
-        else:
-            joined.append(piece)
-    return Found(np.array(joined)[:, :2], np.array(joined)[:, 2:], region.doubt)
 
 
 def _crossings(land: Landscape, level: float) -> Array:

@@ -8,7 +8,8 @@ where ψ = (log q)′ and Δ is the knot spacing. The penalty leaves a normal de
 set by the Laplace approximation to the evidence. All sums are taken over cells.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -19,6 +20,8 @@ from postmarg.posterior.mesh import CELLS, Mesh, Scores, by_fold, training
 from postmarg.posterior.spline import AT_CELL_CENTRES, basis_cubics
 
 VARIANCE_FLOOR = 1e-6  # without it, exact score samples would outweigh the draws past rounding
+# Of the bias that the penalty expects. The rest is measured, by the rivals and the looser fit in `doubt`.
+EXPECTED_BIAS = 0.7
 LOG_PENALTIES = np.linspace(-10, 32, 64)
 
 
@@ -33,6 +36,8 @@ class Pilot:
         The splines on cells, in the layout of `postmarg.posterior.newton`.
     sums : ndarray, shape (batches, 4, cells)
         Of 1, of 1/σ² and of h/σ², each over its autocorrelation time; then the exposure, n · width.
+    count_time : float
+        The autocorrelation time of the draws, with the loss from unequal weights.
     time_ratio : float
         The autocorrelation time of the score noise over that of the draws.
     """
@@ -43,6 +48,7 @@ class Pilot:
     sums: Array
     strength: float
     theta: Array
+    count_time: float
     time_ratio: float
 
     def cubics(self, theta: Array) -> Array:
@@ -53,6 +59,15 @@ class Pilot:
     def penalty(self) -> Array:
         """The penalty's matrix."""
         return self.strength * self.basis[:, :, 3] @ self.basis[:, :, 3].T
+
+    @cached_property
+    def precision(self) -> Array:
+        """The Hessian of the penalised objective."""
+        size = len(self.theta)
+        gradient, band, expected = np.empty(size), np.empty((size, 4)), np.empty(len(self.design))
+        newton.derivatives(self.design, self.sums.sum(axis=0), self.theta, gradient, band, expected)
+        lower = sum(np.diag(diagonal[k:], -k) for k, diagonal in enumerate(band.T))
+        return lower + np.tril(lower, -1).T + self.penalty
 
 
 def fit_pilot(mesh: Mesh, scores: Scores | None) -> Pilot:
@@ -85,7 +100,7 @@ def fit_pilot(mesh: Mesh, scores: Scores | None) -> Pilot:
             weights = np.exp(log_posterior - top)
             strength = float(np.exp(weights @ LOG_PENALTIES / weights.sum()))
     newton.minimise(design, third, total, strength, 1e-2, theta)
-    return Pilot(basis, design, third, sums, strength, theta, score_time / count_times.max())
+    return Pilot(basis, design, third, sums, strength, theta, float(count_times.mean()), score_time / count_times.max())
 
 
 def refit_without_each_fold(pilot: Pilot) -> Array:
@@ -96,6 +111,13 @@ def refit_without_each_fold(pilot: Pilot) -> Array:
     return thetas
 
 
+def loosened(pilot: Pilot, factor: float) -> Pilot:
+    """Return the fit with its penalty divided by `factor`."""
+    theta = pilot.theta.copy()
+    newton.minimise(pilot.design, pilot.third, pilot.sums.sum(axis=0), pilot.strength / factor, 1e-2, theta)
+    return replace(pilot, strength=pilot.strength / factor, theta=theta)
+
+
 def pilot_noise(pilot: Pilot) -> Array:
     """Return independent errors of the coefficients, as rows.
 
@@ -103,14 +125,24 @@ def pilot_noise(pilot: Pilot) -> Array:
     are the smoothing bias that the penalty, read as a prior, expects.
     """
     size = len(pilot.theta)
-    equations, bands, expected = np.empty((BATCHES, size)), np.empty((BATCHES, size, 4)), np.empty(len(pilot.design))
-    for sums, gradient, band in zip(pilot.sums, equations, bands, strict=True):
+    equations, band, expected = np.empty((BATCHES, size)), np.empty((size, 4)), np.empty(len(pilot.design))
+    for sums, gradient in zip(pilot.sums, equations, strict=True):
         newton.derivatives(pilot.design, sums, pilot.theta, gradient, band, expected)
-    lower = sum(np.diag(diagonal[k:], -k) for k, diagonal in enumerate(bands.sum(axis=0).T))
     sizes = pilot.sums[:, 0].sum(axis=1)
     sampling = mean_and_noise(equations, sizes)[1] * sizes.sum()
-    bias = np.sqrt(pilot.strength) * pilot.basis[:, :, 3]
-    return np.linalg.solve(lower + np.tril(lower, -1).T + pilot.penalty, np.column_stack([sampling.T, bias])).T
+    bias = EXPECTED_BIAS * np.sqrt(pilot.strength) * pilot.basis[:, :, 3]
+    return np.linalg.solve(pilot.precision, np.column_stack([sampling.T, bias])).T
+
+
+def occam_penalty(pilot: Pilot) -> float:
+    """Return the log likelihood at the fit minus the log evidence, by Laplace's approximation.
+
+    It is ½ θ′Pθ − ½ log det(P / (H + P)), for the penalty P and the Hessian H, over the directions that P
+    restrains. The three that it leaves free cost the same on every scale.
+    """
+    rough = np.sqrt(pilot.strength) * pilot.basis[:, :, 3]
+    shrinkage = rough.T @ np.linalg.solve(pilot.precision, rough)
+    return float(np.sum((pilot.theta @ rough) ** 2) - np.linalg.slogdet(shrinkage)[1]) / 2
 
 
 def _count_times(mesh: Mesh) -> Array:

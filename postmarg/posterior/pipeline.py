@@ -11,9 +11,10 @@ import numpy as np
 from postmarg.core.batches import Z_LIMIT
 from postmarg.core.cluster import ordered_map
 from postmarg.core.progress import progress_bar
+from postmarg.core.support import Support
 from postmarg.core.threads import single_threaded
 from postmarg.core.types import Array
-from postmarg.posterior import checks, shape
+from postmarg.posterior import chains, checks, shape
 from postmarg.posterior.controls import Surroundings
 from postmarg.posterior.derived import derived_quantities
 from postmarg.posterior.draws import Column, Draws, Variable, read_columns
@@ -49,7 +50,9 @@ def estimate_selected(
     draws: Draws, selections: Sequence[Selection], method: str, shift: float, progress: bool | None, client: Any = None
 ) -> Marginals:
     """Estimate the selected marginals. Reading and the shared survey happen here, and the fits on `client`, if any."""
-    settings = Settings(method, shift, draws.weights, draws.chain_lengths, draws.problems)
+    settings = Settings(
+        method, shift, draws.weights, draws.chain_lengths, draws.problems, draws.diverging, draws.gradients_from_model
+    )
     owners = {
         label: (draws.variables[selection.name], int(element))
         for selection in selections
@@ -57,6 +60,7 @@ def estimate_selected(
     }
     found: dict[str, Marginal] = {}
     skipped: dict[str, str] = {}
+    longest_stall = 0
     with single_threaded(), progress_bar(len(owners), "Marginals", "marginal", progress) as bar:
         overview = survey(draws) if draws.blocks and method != "kde" else None
         jobs = (job for selection in selections for job in _jobs(draws, overview, method, selection, skipped))
@@ -64,6 +68,7 @@ def estimate_selected(
         for marginals in ordered_map(partial(_run, settings), iter(lambda: list(islice(jobs, size)), []), client):
             for marginal in marginals:
                 variable, element = owners[marginal.label]
+                longest_stall = chains.stalls(marginal.draws, draws.chain_lengths)[1].max(initial=longest_stall)
                 # A result must not hold in memory the draws of a trace that did not fit there.
                 kept = (
                     marginal.stored_draws
@@ -71,10 +76,17 @@ def estimate_selected(
                     else Column(variable.values, element)
                 )
                 found[marginal.label] = replace(
-                    marginal, stored_draws=kept, weights=draws.weights, wraps_at=variable.wraps_at
+                    marginal,
+                    stored_draws=kept,
+                    weights=draws.weights,
+                    wraps_at=variable.wraps_at,
+                    period=variable.period,
                 )
             bar.update(len(found) + len(skipped) - bar.n if not bar.disable else 0)
-    return Marginals(found, skipped, tuple(selections))
+    cautions = (chains.divergence_caution(draws.diverging), chains.stall_caution(longest_stall), *draws.cautions)
+    cautions = tuple(filter(None, cautions))
+    found = {label: replace(marginal, cautions=cautions) for label, marginal in found.items()}
+    return Marginals(found, skipped, tuple(selections), cautions)
 
 
 def _run(settings: Settings, jobs: list[Job]) -> list[Marginal]:
@@ -95,7 +107,10 @@ def _jobs(
             selection.elements[start : start + read_at_once],
         )
         values = read_columns(variable.values, elements)
-        reasons = [shape.why_no_density(np.sort(row), variable.values.dtype.kind in "biu") for row in values]
+        reasons = [
+            shape.why_no_density(np.sort(row), variable.values.dtype.kind in "biu", variable.coordinates[element] >= 0)
+            for row, element in zip(values, elements, strict=True)
+        ]
         skipped.update((label, reason) for label, reason in zip(labels, reasons, strict=True) if reason)
         live = np.flatnonzero([not reason for reason in reasons])
         quantities = _quantities(draws, variable, elements[live], values[live], method != "kde")
@@ -113,12 +128,18 @@ def _quantities(draws: Draws, variable: Variable, elements: Array, values: Array
     direct = zip(*draws.read(coordinates[coordinates >= 0]), strict=True)
     derived = derived_quantities(draws, variable, elements[coordinates < 0])
     for element, coordinate, row in zip(elements, coordinates, values, strict=True):
+        support, is_angle = variable.support(element), variable.wraps_at is not None
         if coordinate >= 0:
-            yield Quantity(row, variable.support(element), Pivot((int(coordinate),), *next(direct)))
+            u, score = next(direct)
+            if variable.sampled_bounds is not None:
+                on_circle = Support(*variable.sampled_bounds[element].tolist()).constrained_score(u, score)
+                u = support.unconstrain(support.inside(row))
+                score = support.unconstrained_score(u, on_circle)
+            yield Quantity(row, support, Pivot((int(coordinate),), u, score), is_angle=is_angle)
         elif variable.function and pivots:
             yield next(derived)
         else:
-            yield Quantity(row, variable.support(element), note=NO_GRADIENT)
+            yield Quantity(row, support, note=NO_GRADIENT, is_angle=is_angle)
 
 
 def _fault(draws: Draws, survey: Survey | None, pivot: Pivot | None) -> str:
@@ -128,4 +149,4 @@ def _fault(draws: Draws, survey: Survey | None, pivot: Pivot | None) -> str:
     if survey.out_of_step:
         return OUT_OF_STEP
     z = survey.z[list(pivot.replaced)].max()
-    return checks.identity_note(z) if z > Z_LIMIT else ""
+    return checks.identity_note(z, draws.gradients_from_model) if z > Z_LIMIT else ""

@@ -5,11 +5,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import integrate
 
+from postmarg.core.batches import Z_LIMIT
 from postmarg.core.errors import InputError
 from postmarg.core.support import Support
 from postmarg.core.types import Array, Seed
@@ -19,6 +20,17 @@ from postmarg.posterior.estimators import Settings, estimate
 from postmarg.posterior.marginal import Marginal
 from postmarg.posterior.quantity import Quantity
 from postmarg.posterior.validation import FEWEST_DRAWS
+
+Null: TypeAlias = float | tuple[float, float]
+
+QUADRATURE_ERROR = 1e-6  # a mass this near to one has not been cut
+AGREEMENT = 0.01  # the relative difference that is forgiven, since a typed density has been rounded
+
+OTHER_PRIOR = "prior= differs from the model's prior, so the model's was used. Remove one of them."
+UNDECLARED = (
+    "The posterior draws stop abruptly where the prior goes on. If that is a bound, declare it with bounds=, "
+    "and the prior will be cut to it."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,61 +64,143 @@ class ExactPrior:
         return math.fsum(part[0] for part in parts)
 
 
-def find_prior(
-    draws: Draws, variable: Variable, element: int, name: str, given: Any, null: Any, support: Support, rng: Seed
-) -> tuple[ExactPrior | Marginal | float, bool]:
-    """Return the best available prior, and whether the one that the user gave contradicts the model's."""
-    passed = None if given is None else _passed(name, given, support)
-    if variable.log_prior is None:
-        return _from_draws(name, _model_draws(draws, name, rng), support) if passed is None else passed, False
-    exact = ExactPrior(partial(variable.log_prior, element), support, "the model")
-    if passed is None or isinstance(passed, Marginal):
-        return exact, False
+Prior: TypeAlias = ExactPrior | Marginal | float
 
-    def at_null(prior: ExactPrior) -> float:
-        return prior.probability(*null) if isinstance(null, tuple) else float(np.exp(prior.logpdf(np.array([null]))[0]))
 
-    return exact, not math.isclose(
-        at_null(exact), passed if isinstance(passed, float) else at_null(passed), rel_tol=0.01
+def cut_to(prior: ExactPrior, support: Support, name: str) -> ExactPrior:
+    """Return the prior that is left within the bounds, scaled to have mass one."""
+    whole = replace(prior, support=support)
+    mass = whole.probability(support.lower, support.upper) if any(support.finite) else 1.0
+    if not mass > 0:
+        raise InputError(
+            f"The prior of {name!r} has no mass within its bounds, ({support.lower:g}, {support.upper:g}). "
+            "Pass the prior of the same quantity, on the same scale."
+        )
+    if abs(mass - 1) < QUADRATURE_ERROR:
+        return whole
+    return ExactPrior(
+        lambda x: np.where((x < support.lower) | (x > support.upper), -np.inf, prior.logpdf(x) - math.log(mass)),
+        support,
+        f"{prior.source}, cut to the bounds ({support.lower:g}, {support.upper:g})",
+        lambda low, high: whole.probability(low, high) / mass,
     )
 
 
-def _passed(name: str, given: Any, support: Support) -> ExactPrior | Marginal | float:
+def find_prior(
+    draws: Draws, variable: Variable, element: int, posterior: Marginal, given: Any, null: Null, rng: Seed
+) -> tuple[Prior, str]:
+    """Return the best available prior, and a note if it is contradicted."""
+    passed = None if given is None else _passed(given, posterior)
+    of_model: ExactPrior | Marginal | None = None
+    if variable.log_prior is not None:
+        stated = ExactPrior(partial(variable.log_prior, element), Support(), "the model")
+        of_model = cut_to(stated, _room(posterior), posterior.label)
+    elif (values := _model_draws(draws, posterior.label, rng)) is not None:
+        # Too few of them are no obstacle to a prior that the user gave.
+        of_model = _from_draws(values, posterior) if passed is None or len(values) >= FEWEST_DRAWS else None
+    if of_model is None and passed is None:
+        raise InputError(
+            f"The prior of {posterior.label!r} is not known. Pass prior= with a SciPy distribution, its density at "
+            "the null or prior draws; or pass a model whose prior is proper and can be sampled."
+        )
+    if of_model is not None and passed is not None and _differ(of_model, passed, posterior, null):
+        return of_model, OTHER_PRIOR
+    prior = next(p for p in (of_model, passed) if p is not None)
+    if passed is not None and isinstance(prior, Marginal) and not isinstance(passed, Marginal):
+        prior = passed  # it agrees with the model's draws, and has no error
+    return prior, UNDECLARED if _outruns_the_draws(prior, posterior) else ""
+
+
+def _room(posterior: Marginal) -> Support:
+    """Return the bounds that cut the prior: those that were declared, or one turn of an angle."""
+    if posterior.wraps_at is None:
+        return posterior.declared_support
+    return Support(posterior.wraps_at, posterior.wraps_at + posterior.period)
+
+
+def _outruns_the_draws(prior: Prior, posterior: Marginal) -> bool:
+    """Say whether the prior has mass past an edge at which the posterior draws stop, though no bound is declared."""
+    if isinstance(prior, float) or not any(posterior.guessed_bounds):
+        return False
+    within = _probability(prior, posterior.support.lower, posterior.support.upper)
+    return within[0] + Z_LIMIT * within[1] < 1 - AGREEMENT
+
+
+def _differ(first: ExactPrior | Marginal, second: Prior, posterior: Marginal, null: Null) -> bool:
+    """Compare two priors at the null, under the posterior, and wherever either has draws."""
+    at_null = partial(_probability, low=null[0], high=null[1]) if isinstance(null, tuple) else partial(_density, x=null)
+    if isinstance(second, float):
+        pairs = [(at_null(first), (second, 0.0))]
+    else:
+        sampled = [law for law in (posterior, first, second) if isinstance(law, Marginal)]
+        points = np.concatenate([law.quietly("quantile", [0.1, 0.5, 0.9]).value for law in sampled])
+        pairs = [(at_null(first), at_null(second)), *((_density(first, x), _density(second, x)) for x in points)]
+    return any(
+        abs(a - b) > Z_LIMIT * math.hypot(a_error, b_error) + AGREEMENT * max(a, b)
+        for (a, a_error), (b, b_error) in pairs
+    )
+
+
+def _density(law: ExactPrior | Marginal, x: float) -> tuple[float, float]:
+    if isinstance(law, ExactPrior):
+        return float(np.exp(law.logpdf(np.array([x]))[0])), 0.0
+    estimate = law.quietly("pdf", x)
+    return float(estimate.value), float(estimate.stderr)
+
+
+def _probability(law: ExactPrior | Marginal, low: float, high: float) -> tuple[float, float]:
+    if isinstance(law, ExactPrior):
+        return law.probability(low, high), 0.0
+    estimate = law.quietly("probability", (low, high))
+    return float(estimate.value), float(estimate.stderr)
+
+
+def _passed(given: Any, posterior: Marginal) -> Prior:
     if hasattr(given, "logpdf"):
         sf = getattr(given, "sf", None) or given.ccdf
 
         def mass(low: float, high: float) -> float:
             return float(sf(low) - sf(high) if given.cdf(low) > 0.5 else given.cdf(high) - given.cdf(low))
 
-        return ExactPrior(given.logpdf, Support(), "prior=", mass)
+        return cut_to(ExactPrior(given.logpdf, Support(), "prior=", mass), _room(posterior), posterior.label)
     try:
         values = np.asarray(given, dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError(
             f"prior must be a SciPy distribution, a number or an array of draws, but got {given!r}."
         ) from error
-    return float(values) if values.ndim == 0 else _from_draws(name, values.ravel(), support)
+    return float(values) if values.ndim == 0 else _from_draws(values.ravel(), posterior)
 
 
-def _model_draws(draws: Draws, name: str, rng: Seed) -> Array:
-    """Return the prior draws of a label or a contrast, from the trace or else from the model."""
+def _model_draws(draws: Draws, name: str, rng: Seed) -> Array | None:
+    """Return the prior draws of a label or a contrast, from the trace or else from the model, if there are any.
+
+    Neither source knows of a bound or a transform that cuts the prior, so draws that break one are dropped whole.
+    """
     tables = draws.prior_draws(rng) if draws.prior_draws else {}
     variables = {n: replace(v, values=tables[n], function=None) for n, v in draws.variables.items() if n in tables}
     try:
-        return contrast(Draws(variables, (0,)), name, {name: 1} if name in variables else name).values.ravel()
-    except InputError as error:
-        raise InputError(
-            f"The prior of {name!r} is not known. Pass prior= with a SciPy distribution, its density at the null "
-            "or prior draws; or pass a model whose prior is proper and can be sampled."
-        ) from error
+        values = contrast(Draws(variables, (0,)), name, {name: 1} if name in variables else name).values.ravel()
+    except InputError:
+        return None
+    allowed = np.ones(len(values), dtype=bool)
+    for variable in variables.values():
+        if variable.wraps_at is None and np.isfinite(variable.bounds).any():
+            table = np.asarray(variable.values)
+            allowed &= ~((table < variable.bounds[:, 0]) | (table > variable.bounds[:, 1])).any(axis=1)
+    return values[allowed]
 
 
-def _from_draws(name: str, values: Array, support: Support) -> Marginal:
+def _from_draws(values: Array, posterior: Marginal) -> Marginal:
+    support = posterior.declared_support
+    if posterior.wraps_at is not None:
+        values = support.lower + (values - support.lower) % posterior.period
+    values = values[~((values < support.lower) | (values > support.upper))]
     if len(values) < FEWEST_DRAWS or not np.isfinite(values).all() or np.ptp(values) == 0:
         raise InputError(
-            f"The prior of {name!r} needs at least {FEWEST_DRAWS} finite draws that vary, but has {len(values)}."
+            f"The prior of {posterior.label!r} needs at least {FEWEST_DRAWS} finite draws that vary and lie within "
+            f"its bounds, but has {len(values)}. Pass more draws, of the same quantity."
         )
-    if values.min() < support.lower or values.max() > support.upper:
-        raise InputError(f"Some prior draws of {name!r} lie outside its bounds. Pass draws of the same quantity.")
-    settings = Settings("smooth", np.inf, np.ones(len(values)), (len(values),), ())
-    return estimate(name, Quantity(values, support), None, "", settings)
+    settings = Settings("smooth", np.inf, np.ones(len(values)), (len(values),))
+    prior = estimate(posterior.label, Quantity(values, support), None, "", settings)
+    return replace(prior, wraps_at=posterior.wraps_at, period=posterior.period)

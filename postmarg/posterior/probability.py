@@ -6,8 +6,11 @@ import numpy as np
 
 from postmarg.core.batches import stderr_of
 from postmarg.core.types import Array
+from postmarg.posterior import skew
 from postmarg.posterior.curve import Curve, edge_masses
 from postmarg.posterior.spline import GAUSS_POINTS, GAUSS_WEIGHTS
+
+MOST_STEPS = 41  # five are usual
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +39,11 @@ class Masses:
         """Return the mass below each point, without its noise."""
         return self.tail(x, rows=slice(1))[0]
 
+    def on_user_scale(self, y: Array) -> Array:
+        """Return the mass below points on the user's scale."""
+        scale = self.curve.scale
+        return self.tail(scale.forward(np.clip(y, scale.support.lower, scale.support.upper)))
+
     def between(self, low: Array, high: Array) -> Array:
         """Return the mass of each interval, from the nearer tail."""
         from_above = self.tail(low, upper=True) - self.tail(high, upper=True)
@@ -50,23 +58,36 @@ class Masses:
             self.below[0, cell],
             self.below[0, cell + 1],
         )
-        for _ in range(5):
-            x = low + (high - low) * (np.clip(p, at_low, at_high) - at_low) / np.maximum(at_high - at_low, 1e-300)
+        target, x = np.clip(p, at_low, at_high), low
+        for step in range(MOST_STEPS):
+            # False position stalls in a cell over which the density falls steeply, so bisection helps it along.
+            share = 0.5 if step > 4 and step % 2 else (target - at_low) / np.maximum(at_high - at_low, 1e-300)
+            x = low + (high - low) * share
             value = self.cdf(x)
-            low, at_low = np.where(value < p, (x, value), (low, at_low))
-            high, at_high = np.where(value < p, (high, at_high), (x, value))
+            if (np.abs(value - target) <= 1e-8 * np.minimum(target, 1 - target) + 1e-14).all():
+                break
+            low, at_low = np.where(value < target, (x, value), (low, at_low))
+            high, at_high = np.where(value < target, (high, at_high), (x, value))
         return x
 
     def quantile(self, p: Array, origin_noise: Array | float = 0.0) -> tuple[Array, Array]:
         """Return quantiles and their standard errors on the user's scale.
 
-        The error is read off by inverting p ± 2 se. That is se / f, and it spans a gap where f is zero.
+        The error is read off by inverting p ± 2 se. That is se / f, and it spans a gap where f is zero. In a
+        heavy tail the error is so skewed that this is not enough: see `skew`.
         """
         x = self.inverse(p)
-        reach = 2 * stderr_of(self.tail(x)[1:] - origin_noise)
-        low, high = self.inverse(np.concatenate([p - reach, p + reach])).reshape(2, -1)
-        y, y_low, y_high = self.curve.scale.inverse(np.stack([x, low, high]))
-        return y, np.maximum(y - y_low, y_high - y) / 2
+        error = stderr_of(self.tail(x)[1:] - origin_noise)
+        nearer = np.maximum(np.minimum(p, 1 - p), 1e-300)
+        outwards, inwards = (nearer * skew.rare_ratio(sign * error / nearer) for sign in (-1, 1))
+        rare = np.where(p < 0.5, [outwards, inwards], [1 - outwards, 1 - inwards])
+        others = self.inverse(np.concatenate([p - 2 * error, p + 2 * error, *rare])).reshape(4, -1)
+        y = self.curve.scale.inverse(x)
+        distances = np.abs(self.curve.scale.inverse(others) - y)
+        return y, np.maximum(
+            distances[:2].mean(axis=0) / 2,
+            distances[2:].max(axis=0) / skew.FAR_OFF,
+        )
 
 
 def masses_of(curve: Curve) -> Masses:

@@ -72,6 +72,6 @@ class Published:
         distance = np.abs(support.constrain(self.u) - (support.lower if sign > 0 else support.upper))
         reach = np.quantile(distance, 0.9)
         left = np.maximum(1 - distance / reach, 0)
-        score = (self.score - support.log_jacobian_slope(self.u)) * np.exp(-support.log_jacobian(self.u))
+        score = support.constrained_score(self.u, self.score)
         mean, noise = batch_mean(2 * left / reach - sign * left**2 * score, self.weights)
         return np.append(mean, noise)

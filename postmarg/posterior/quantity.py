@@ -35,3 +35,4 @@ class Quantity:
     support: Support
     pivot: Pivot | None = None
     note: str = ""
+    is_angle: bool = False

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from postmarg.core.errors import UnknownNameError, listing, unknown_name, warn
+from postmarg.core.errors import InputError, UnknownNameError, listing, unknown_name, warn
 from postmarg.posterior.marginal import Marginal
 from postmarg.posterior.selection import Selection
 
@@ -26,11 +26,14 @@ class Marginals(Mapping[str, Marginal]):
     ----------
     skipped : mapping
         The labels that have no density, each with the reason: discrete, or constant.
+    cautions : tuple of str
+        Reasons for care that concern the run as a whole, such as a few divergences. They flag no marginal.
     """
 
     marginals: Mapping[str, Marginal]
     skipped: Mapping[str, str]
     selections: tuple[Selection, ...]
+    cautions: tuple[str, ...] = ()
 
     __eq__ = object.__eq__
     __hash__ = object.__hash__
@@ -56,6 +59,8 @@ class Marginals(Mapping[str, Marginal]):
         parts = [f"Marginals of {listing(self) or 'nothing'}"]
         parts += [f"unreliable: {listing(unreliable)}"] * bool(unreliable)
         parts += [f"no density: {listing(f'{k} ({why})' for k, why in self.skipped.items())}"] * bool(self.skipped)
+        if self.cautions:
+            parts.append(f"{len(self.cautions)} caution(s)")
         return f"<{'; '.join(parts)}>"
 
     def to_xarray(self, points: int = 256) -> "xr.Dataset":
@@ -92,18 +97,20 @@ class Marginals(Mapping[str, Marginal]):
             }
             for fact, column in facts.items():
                 coords[f"{selection.name}_{fact}"] = (dims, np.reshape(column, shape))
-        return xr.Dataset(data, coords)
+        return xr.Dataset(data, coords, {"cautions": " ".join(self.cautions)} if self.cautions else {})
 
     def summary(self, prob: float | None = None, ref_val: float | None = None) -> "pd.DataFrame":
         """Return a row per marginal: mode, median and HDI, each with its standard error in a `_se` column.
 
-        The HDI's columns are its outer ends, and `hdi_pieces` says if there are gaps between them. `prob`
+        The HDI's columns are its outer ends, and `hdi_pieces` says if there are gaps between them. For an
+        angle they are the ends of an arc, so the lower exceeds the upper if it crosses the seam. `prob`
         defaults to ArviZ's "stats.ci_prob". With `ref_val`, the probability of exceeding it is added.
-        `kde_gain` estimates the KDE's squared error over ours. `attrs["notes"]` holds the notes by label.
+        `kde_gain` estimates the KDE's squared error over ours. `attrs["notes"]` holds the notes by label,
+        and `attrs["cautions"]` the cautions, which are shown under the table.
         """
         from postmarg.posterior.summary import summarise
 
-        table = summarise(self, prob, ref_val)
+        table = summarise(self, prob, ref_val, self.cautions)
         doubted = [label for label in self if self[label].reliable and not table["reliable"][label]]
         if doubted:
             warn(f"Partly unreliable: {listing(doubted)}. {doubted[0]}: {table.attrs['notes'][doubted[0]][0]}")
@@ -113,7 +120,7 @@ class Marginals(Mapping[str, Marginal]):
         """Return the whole summary as text, with the notes and the skipped variables below it."""
         from postmarg.posterior.summary import summarise
 
-        table = summarise(self, prob, ref_val)
+        table = summarise(self, prob, ref_val, self.cautions)
         labels: dict[str, list[str]] = {}
         for label, notes in table.attrs["notes"].items():
             for note in notes:
@@ -125,6 +132,8 @@ class Marginals(Mapping[str, Marginal]):
 
     def to_arviz(self) -> "xr.Dataset":
         """Return the curves in the layout of ArviZ 1's KDE, for ``az.plot_dist(idata, stats={"dist": curves})``."""
+        if not self:
+            raise InputError("There is no density to export: every selected variable is discrete or constant.")
         curves = self.to_xarray().reset_coords(drop=True)
         field, *_, point = next(iter(curves.data_vars.values())).dims
         curves = curves.isel({field: [0, 1]}).rename({field: "plot_axis", point: "kde_dim"})

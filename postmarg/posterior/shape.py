@@ -6,48 +6,82 @@ from postmarg.core.support import Support
 from postmarg.core.types import Array
 
 FEWEST_VALUES = 20
+FINELY_ROUNDED = 100  # whole numbers between the quartiles
+COARSE = 0.02  # the share of one value at which rounding, or an atom, spoils a density
+RARE_ATOM = 1e-3  # a share that is below the error of any answer but those of the longest runs
+FEWEST_VISITS = 5
+NEIGHBOURS = 16
 ISLAND = 25  # distinct values on either side of a gap
 
 
-def why_no_density(values: Array, whole_numbers: bool) -> str:
-    """Return the reason why sorted `values` have no density, or an empty string."""
+def why_no_density(values: Array, whole_numbers: bool, has_gradient: bool = False) -> str:
+    """Return the reason why sorted `values` have no density, or an empty string.
+
+    Floats that are all whole are counts, unless they have a gradient, or take so many values that they
+    are more likely large numbers that were stored with few digits.
+    """
     if values[-1] - values[0] <= 4 * np.spacing(np.abs(values[[0, -1]]).max()):
         return "constant"
-    if whole_numbers or (np.abs(values[[0, -1]]).max() < 2**23 and np.array_equal(values, np.round(values))):
+    if whole_numbers and not has_gradient:
         return "discrete"
+    if not has_gradient and np.array_equal(values, np.round(values)):
+        # Large floats are all whole. Of smaller ones, no value may be common.
+        lag = max(int(len(values) * COARSE), 20)
+        is_fine = values[-len(values) // 4] - values[len(values) // 4] >= FINELY_ROUNDED
+        if np.abs(values[[0, -1]]).max() < 2**23 and not (is_fine and (values[lag:] > values[:-lag]).all()):
+            return "discrete"
     distinct = 1 + np.count_nonzero(np.diff(values))
     if distinct < FEWEST_VALUES:
         return f"discrete, or stuck: it takes only {distinct} values"
     return ""
 
 
-def atom_note(values: Array, ordered: Array) -> str:
-    """Describe a value that the chains keep coming back to, as no density would."""
-    lag = max(len(values) // 50, 5)
-    repeated = ordered[lag:][ordered[lag:] == ordered[:-lag]]
-    for value in np.unique(repeated):
-        hits = values == value
-        if np.count_nonzero(hits[1:] & ~hits[:-1]) >= 5:
+def chance_of_a_tie(ordered: Array) -> float:
+    """Return the chance that rounding alone makes two independent draws equal, or a little more.
+
+    It is the mean of density times rounding step. The step is the smallest gap among neighbouring values,
+    provided that it recurs: gaps between unrounded values never do.
+    """
+    starts = np.flatnonzero(np.diff(ordered, prepend=-np.inf) > 0)
+    starts = starts[: (len(starts) - 1) // NEIGHBOURS * NEIGHBOURS + 1]
+    if len(starts) == 1:
+        return 1.0
+    gaps = np.diff(ordered[starts]).reshape(-1, NEIGHBOURS)
+    step, mass = gaps.min(axis=1), np.diff(starts[::NEIGHBOURS]) / len(ordered)
+    multiples = gaps / step[:, None]
+    on_lattice = np.mean(np.abs(multiples - np.round(multiples)) < 0.1, axis=1) > 0.7
+    return float(np.sum(on_lattice * mass**2 * step / gaps.sum(axis=1)))
+
+
+def atom_note(values: Array, weights: Array) -> str:
+    """Describe a value that the chains keep coming back to, as no density would.
+
+    Either it holds much of the mass, or it is visited far more often than rounding makes its neighbours be.
+    """
+    visited, visits = np.unique(values[np.diff(values, prepend=np.nan) != 0], return_counts=True)
+    for index in np.argsort(-visits, kind="stable")[:NEIGHBOURS]:
+        if visits[index] < FEWEST_VISITS:
+            break
+        near = slice(max(index - 2, 0), index + 3)
+        share, value = weights[values == visited[index]].sum() / weights.sum(), visited[index]
+        stands_out = visits[index] > 2 * FEWEST_VISITS * np.median(visits[near]) - FEWEST_VISITS
+        # Beside a pole, floating point itself runs out of values.
+        resolved = np.ptp(visited[near]) > 1e3 * np.spacing(abs(value))
+        if (share > COARSE and visits[index] > 2 * FEWEST_VISITS) or (stands_out and resolved and share > RARE_ATOM):
             return (
-                f"{hits.mean():.0%} of the draws equal {value:g} exactly, so this is not a density. "
+                f"{100 * share:.2g}% of the draws equal {value:g} exactly, so this is not a density. "
                 "Report that probability separately, or store the draws with more digits."
             )
     return ""
 
 
-def with_visible_bounds(support: Support, ordered: Array) -> tuple[Support, str]:
-    """Add a bound wherever the sorted draws stop abruptly instead of thinning out, with a note."""
+def with_visible_bounds(support: Support, ordered: Array) -> Support:
+    """Add a bound wherever the sorted draws may stop abruptly instead of thinning out."""
     distinct = ordered[np.append(True, np.diff(ordered) > 0)]
     below, above = support.finite
     lower = support.lower if below else _edge(distinct, (0.0, -1.0, 1.0))
     upper = support.upper if above else 0.0 - _edge(-distinct[::-1], (0.0, -1.0, 1.0))
-    found = Support(lower, upper)
-    if found == support:
-        return support, ""
-    return found, (
-        f"The draws stop abruptly, so the support was taken to be ({lower:g}, {upper:g}). "
-        "Pass bounds= to set it exactly."
-    )
+    return Support(lower, upper)
 
 
 def _edge(distinct: Array, usual: tuple[float, ...]) -> float:
@@ -63,8 +97,8 @@ def _edge(distinct: Array, usual: tuple[float, ...]) -> float:
     return next((bound for bound in usual if 0 <= distinct[0] - bound < 12 * step), float(distinct[0] - step))
 
 
-def pieces(x: Array) -> tuple[Array, Array | None]:
-    """Return the cuts between separate modes, and each draw's piece; None if there is only one.
+def pieces(x: Array) -> Array | None:
+    """Return the separate mode that each draw belongs to; None if there is only one.
 
     A cut lies in an empty stretch that is wider than the draws beside it. A few outer draws beyond
     a gap far wider than all the others span are strays, in piece −1.
@@ -80,5 +114,5 @@ def pieces(x: Array) -> tuple[Array, Array | None]:
         gap = right - left > np.maximum(spans[: -ISLAND - 1], spans[ISLAND + 1 :])
         cuts = (left[gap] + right[gap]) / 2
     if not len(cuts) and last - first == len(x) - 1:
-        return cuts, None
-    return cuts, np.where((x < ordered[first]) | (x > ordered[last]), -1, np.searchsorted(cuts, x))
+        return None
+    return np.where((x < ordered[first]) | (x > ordered[last]), -1, np.searchsorted(cuts, x))

@@ -122,8 +122,10 @@ def slider(draws: Draws, variable: Variable, element: int, marginal: Marginal) -
     """Prepare to slide, if the log density is known and the quantity is linear in the coordinates."""
     if draws.log_density is None or (variable.coordinates[element] < 0 and variable.function is None):
         return None
+    if variable.wraps_at is not None:
+        return None
     position, gradient = draws.read(np.arange(draws.dimension))
-    support, weights, rows = marginal.support, draws.weights, draws.source_rows
+    support, weights, rows = marginal.declared_support, draws.weights, draws.source_rows
     x = support.unconstrain(support.inside(marginal.draws))
     centred = x - np.average(x, weights=weights)
     direction = position @ (centred * weights) / (x @ (centred * weights))
@@ -138,5 +140,5 @@ def slider(draws: Draws, variable: Variable, element: int, marginal: Marginal) -
     a = (position[closest] - position[closest].mean(axis=1, keepdims=True)) / sd[closest, None]
     g = gradient[closest] * sd[closest, None]
     controls = [g, (a[:, None] * g + np.eye(len(a))[..., None]).reshape(-1, len(x))]
-    log_q = np.log(marginal.pdf(support.constrain(x)).value) + support.log_jacobian(x)
+    log_q = np.log(marginal.quietly("pdf", support.constrain(x)).value) + support.log_jacobian(x)
     return Slider(draws, position.T, x, direction, log_q - draws.log_density(position.T, rows), controls)

@@ -12,6 +12,8 @@ a tridiagonal system. Its Green's function is the weight w of the identity f(s) 
 it narrows to a local count where h is noisy, and has no variance where h = ψ.
 """
 
+from functools import cache
+
 import numpy as np
 
 from postmarg.core.batches import BATCHES, FOLDS, batch_of, mean_and_noise
@@ -24,7 +26,14 @@ from postmarg.posterior.spline import at_nodes, gauss_masses, tail_rates
 # Exact score samples leave errors that come from a few outer draws, and batch means cannot
 # measure those. This floor keeps enough well-behaved count noise in the estimate for the band to hold.
 VARIANCE_FLOOR = 5e-3
-SPARSE = 10  # draws in a knot interval
+LEAST_RATIO = 0.05  # noise can take the ratio below zero, even where there are draws
+SPARSE = 10  # independent draws in a knot interval
+VALLEY = 3.0  # times lower than both its banks
+WILD = 3.0  # a variance from three folds is seldom this far below that from all four
+# Set with benchmarks/calibration.py: the share of a sparse interval's variance that is added to what its draws
+# show; and the change of slope across a gap of one draw, which falls off as a run grows past SHORT_RUN.
+STAND_IN = 0.4
+BEND, SHORT_RUN, BEND_DECAY = 0.07, 150, 1.3
 
 
 def correct(mesh: Mesh, score: Array, influence: Array, pilot: Pilot) -> tuple[Array, Array]:
@@ -35,21 +44,22 @@ def correct(mesh: Mesh, score: Array, influence: Array, pilot: Pilot) -> tuple[A
     slot = batch_of(len(score)) // (BATCHES // FOLDS) * mesh.intervals + mesh.interval
     residual, squares = _residuals(score, slope, slot, mesh.fraction, mesh.weights)
 
-    counts = training(by_interval(by_fold(mesh.counts)))
-    squares = np.maximum(training(squares.reshape(FOLDS, -1)), 0)
-    variance = np.array(list(map(local_variance, squares, counts))) * pilot.time_ratio + VARIANCE_FLOOR / mesh.spread**2
-    allowance = _tail_allowance(residual**2 / variance.ravel()[slot])
+    noise_variance = _noise_variance(mesh, squares.reshape(FOLDS, -1)) * pilot.time_ratio
+    variance = noise_variance + VARIANCE_FLOOR / mesh.spread**2
     widths = np.repeat(mesh.spacing / CELLS, CELLS)
-    trust = np.repeat(~_valleys(mesh) / variance, CELLS, axis=1) / widths
+    trust = np.repeat(1 / variance, CELLS, axis=1) / widths
+    trust[:, CELLS // 2 :: CELLS] *= ~_empty_valleys(mesh, log_q[FOLDS], pilot.count_time)
 
     mass = np.maximum(gauss_masses(mesh.knots, cubics) @ np.ones(3), 1e-100)
     beyond = np.exp(log_q[:FOLDS, [0, -1]]) / tail_rates(mesh.knots, cubics) * ~np.array(mesh.closed)
-    sums = np.array([mesh.counts, mesh.cell_sums(residual), mesh.cell_sums(influence + allowance * residual)])
+    unmeasured = mesh.cell_sums(influence + _tail_allowance(residual**2 / variance.ravel()[slot]) * residual)
+    unmeasured += _sparse_noise(mesh, log_q[FOLDS], noise_variance.mean(axis=0), mass.mean(axis=0), pilot.count_time)
+    sums = np.array([mesh.counts, mesh.cell_sums(residual), unmeasured])
     to_full = np.exp(np.minimum(log_q[:FOLDS] - log_q[FOLDS], 30))
     mean, noise = mean_and_noise(_solve(mass, mass * trust / widths, beyond, trust, to_full, sums), mesh.batch_sizes)
     # Batch means count the error that folds share once, though it enters twice. Adding it to the
     # rows of another fold adds its variance without adding rows.
-    return mean[0], noise[:, 0] + noise[np.arange(BATCHES) - BATCHES // FOLDS, 1]
+    return np.maximum(mean[0], LEAST_RATIO), noise[:, 0] + noise[np.arange(BATCHES) - BATCHES // FOLDS, 1]
 
 
 @compiled
@@ -106,8 +116,41 @@ def _tail_allowance(squares: Array) -> float:
     return float(np.sqrt((1 + 0.36 / max(index - 1, 1) ** 1.8) ** 2 - 1))
 
 
-def _valleys(mesh: Mesh) -> Array:
-    """Find nearly empty intervals between masses, across which gradients say nothing."""
-    counts = mesh.interval_counts
-    beside = np.minimum(np.maximum.accumulate(counts), np.maximum.accumulate(counts[::-1])[::-1])
-    return (counts < SPARSE) & (beside > 4 * SPARSE)
+def _noise_variance(mesh: Mesh, squares: Array) -> Array:
+    """Return the variance of the residuals by fold and knot interval, from the other folds where that is safe."""
+    counts = training(by_interval(by_fold(mesh.counts)))
+    variance = np.array(list(map(local_variance, np.maximum(training(squares), 0), counts)))
+    # One wild residual that the other folds know nothing of would otherwise be trusted, and wreck the curve.
+    return np.maximum(variance, squares.sum(axis=0) / np.maximum(mesh.interval_counts, 1) / WILD)
+
+
+def in_valley(log_q: Array) -> Array:
+    """Say at which nodes the density is far below what it reaches on both sides."""
+    banks = np.minimum(np.maximum.accumulate(log_q), np.maximum.accumulate(log_q[::-1])[::-1])
+    return banks - log_q > np.log(VALLEY)
+
+
+def _empty_valleys(mesh: Mesh, log_q: Array, time: float) -> Array:
+    """Find the nearly empty knot intervals between masses, across which gradients say nothing."""
+    return (mesh.interval_counts < SPARSE * max(time, 1)) & in_valley(log_q)[1:].reshape(-1, CELLS).any(axis=1)
+
+
+def _sparse_noise(mesh: Mesh, log_q: Array, variance: Array, mass: Array, time: float) -> Array:
+    """Return stand-ins for the residuals, by batch and cell, where the draws are too few to show their own noise.
+
+    They have part of the variance that the neighbouring draws suggest, plus that of a bend in the log density
+    that falls between draws. A bend matters most in a short run, whose outer draws are not yet far in a tail.
+    """
+    worth = len(mesh.x) / max(time, 1)
+    draws = np.maximum(by_interval(mass) * worth, 1)
+    slope = np.maximum(np.abs(np.diff(log_q[::CELLS])) / mesh.spacing, 1 / mesh.spread)
+    bend = BEND * min(SHORT_RUN / worth, 1) ** BEND_DECAY * slope / draws
+    per_draw = STAND_IN * variance / (1 + (draws / SPARSE) ** 2) + bend**2
+    per_batch = np.repeat(per_draw, CELLS) * mass * len(mesh.x) * max(time, 1) / BATCHES
+    return _fixed_normals(len(mass)) * np.sqrt(per_batch)
+
+
+@cache
+def _fixed_normals(cells: int) -> Array:
+    """The seed is fixed, so that the same trace always gives the same result."""
+    return np.random.default_rng(0).standard_normal((BATCHES, cells))

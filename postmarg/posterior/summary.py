@@ -1,5 +1,7 @@
 """A table with a row per marginal."""
 
+import html
+import textwrap
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,6 +10,8 @@ import pandas as pd
 
 from postmarg.core.estimate import plus_minus
 from postmarg.posterior.marginal import Marginal, default_probability
+
+LINE = 120  # characters
 
 
 class Summary(pd.DataFrame):
@@ -18,11 +22,16 @@ class Summary(pd.DataFrame):
 
     def as_text(self, max_rows: int | None = None) -> str:
         """Return the table as it is shown in a terminal."""
-        return self._readable().to_string(max_rows=max_rows) if len(self) else "(no marginals)"
+        table = self._readable().to_string(max_rows=max_rows) if len(self) else "(no marginals)"
+        return "\n".join([table, *(textwrap.fill(caution, LINE) for caution in self._cautions())])
 
     def _repr_html_(self) -> str:
         classes = "tex2jax_ignore mathjax_ignore"  # a $ in a name is not mathematics
-        return self._readable().to_html(escape=True, classes=classes, max_rows=pd.get_option("display.max_rows"))
+        table = self._readable().to_html(escape=True, classes=classes, max_rows=pd.get_option("display.max_rows"))
+        return table + "".join(f"<p>{html.escape(caution)}</p>" for caution in self._cautions())
+
+    def _cautions(self) -> list[str]:
+        return [f"Caution: {caution}" for caution in self.attrs.get("cautions", ())]
 
     def _readable(self) -> pd.DataFrame:
         columns: dict[str, Any] = {}
@@ -40,24 +49,28 @@ def _concise(value: float, stderr: float) -> str:
     return plus_minus(value, stderr, digits=1)
 
 
-def summarise(marginals: Mapping[str, Marginal], prob: float | None, ref_val: float | None) -> Summary:
+def summarise(
+    marginals: Mapping[str, Marginal], prob: float | None, ref_val: float | None, cautions: tuple[str, ...]
+) -> Summary:
     """Tabulate the marginals: see `Marginals.summary`."""
     prob = default_probability(prob)
     rows, notes = [], {}
     for label, marginal in marginals.items():
-        region = marginal.quietly("hdi", prob)
+        region = marginal.quietly("arcs", prob)
         numbers = {
             "mode": marginal.quietly("mode"),
-            "median": marginal.quietly("quantile", 0.5),
+            "median": marginal.quietly("median"),
             f"hdi{100 * prob:g}_lower": region[0, 0],
             f"hdi{100 * prob:g}_upper": region[-1, 1],
         }
+        reliable = all(estimate.reliable for estimate in numbers.values())
+        notes[label] = tuple(dict.fromkeys(note for estimate in numbers.values() for note in estimate.notes))
         if ref_val is not None:
-            numbers[f"p_above_{ref_val:g}"] = marginal.probability(lower=ref_val)
+            # Beyond the draws it is 0 or 1 within its error, which is no reason to doubt the row.
+            numbers[f"p_above_{ref_val:g}"] = marginal.quietly("probability", (ref_val, None))
         row: dict[str, Any] = {}
         for name, estimate in numbers.items():
             row |= {name: float(estimate.value), f"{name}_se": float(estimate.stderr)}
-        reliable = all(estimate.reliable for estimate in numbers.values())
         rows.append(
             row
             | {
@@ -67,9 +80,8 @@ def summarise(marginals: Mapping[str, Marginal], prob: float | None, ref_val: fl
                 "kde_gain": _gain(marginal),
             }
         )
-        notes[label] = tuple(dict.fromkeys(note for estimate in numbers.values() for note in estimate.notes))
     table = Summary(rows, index=list(marginals))
-    table.attrs["notes"] = notes
+    table.attrs.update(notes=notes, cautions=cautions)
     return table
 
 
@@ -78,6 +90,6 @@ def _gain(marginal: Marginal) -> float:
     if marginal.method == "kde":
         return 1.0
     x = marginal.grid(128)[2:-2]
-    ours, kde = marginal.pdf(x), marginal.kde().pdf(x)
+    ours, kde = marginal.quietly("pdf", x), marginal.kde().quietly("pdf", x)
     kde_error = max(np.trapezoid((kde.value - ours.value) ** 2, x), np.trapezoid(kde.stderr**2, x))
     return float(kde_error / max(np.trapezoid(ours.stderr**2, x), 1e-300))

@@ -1,0 +1,80 @@
+"""How often a number that is marked reliable is wrong, on generated laws and runs.
+
+python -m benchmarks.calibration [--cases N] [--first-seed S] [--workers W]
+"""
+
+import argparse
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.common import environment
+from models.generated import LEVELS, generate, judge
+
+FAR_OFF = 6  # standard errors
+FIRST_SEED = 1_000_000  # the constants were tuned on seeds below 100,000
+GROUPS = {"family": "Laws", "gradients": "Gradients", "kind": "Draws", "length": "Length"}
+
+
+def measure(seed):
+    case = generate(seed)
+    outcome = judge(case)
+    worst = int(np.argmax(np.nan_to_num(np.abs(outcome.z))))
+    return {
+        "seed": seed,
+        "case": str(case),
+        "law": case.law.name.partition("(")[0],
+        "family": case.family,
+        "gradients": case.gradients,
+        "kind": case.kind,
+        "length": case.draws.size,
+        "flagged": not outcome.reliable,
+        "worst": outcome.worst,
+        "where": f"{('density', 'quantile')[worst // len(LEVELS)]} at {LEVELS[worst % len(LEVELS)]:.1%}",
+        "answers": np.isfinite(outcome.covered).sum(),
+        "covered": np.nansum(outcome.covered),
+    }
+
+
+def row(title, cases):
+    reliable = cases[~cases["flagged"]]
+    cells = (
+        f"{len(cases):,}",
+        f"{cases['flagged'].mean():.1%}",
+        f"{1 - reliable['answers'].mean() / (2 * len(LEVELS)):.1%}",
+        f"{cases['covered'].sum() / cases['answers'].sum():.1%}",
+        str((cases["worst"] > FAR_OFF).sum()),
+    )
+    return f"| {title} | {' | '.join(cells)} |"
+
+
+def report(cases):
+    print("| Cases | Marginals | Flagged | Single answers flagged | Coverage | Over 6 errors off |")
+    print("|---|--:|--:|--:|--:|--:|")
+    print(row("**All**", cases))
+    for column, title in GROUPS.items():
+        for name, group in cases.groupby(column):
+            print(row(f"{title}: {name:,}" if column == "length" else f"{title}: {name}", group))
+    by_law = cases.groupby("law")[["covered", "answers"]].sum()
+    lowest = (by_law["covered"] / by_law["answers"]).nsmallest(3)
+    listed = ", ".join(f"{name} {share:.1%}" for name, share in lowest.items())
+    print(f"\nLowest coverage among the {len(by_law)} laws: {listed}.")
+    for case in cases[cases["worst"] > FAR_OFF].itertuples():
+        print(f"Seed {case.seed}, {case.case}: the {case.where} is {case.worst:.1f} errors off.")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", type=int, default=6000)
+    parser.add_argument("--first-seed", type=int, default=FIRST_SEED)
+    parser.add_argument("--workers", type=int, default=2)
+    arguments = parser.parse_args()
+    seeds = range(arguments.first_seed, arguments.first_seed + arguments.cases)
+    print(f"Seeds {seeds[0]:,} to {seeds[-1]:,}; {environment('scipy')}\n")
+    with ProcessPoolExecutor(arguments.workers) as pool:
+        report(pd.DataFrame(pool.map(measure, seeds, chunksize=20)))
+
+
+if __name__ == "__main__":
+    main()

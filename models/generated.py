@@ -1,0 +1,128 @@
+"""Generated runs with an exact marginal: a random law, crossed with gradients, a kind of draws and a length."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import signal, special
+
+import postmarg
+from models.laws import FAMILIES, Law, random_law
+from postmarg.core.types import Array
+
+GRADIENTS = ("exact", "noisy", "none")
+KINDS = ("independent", "autocorrelated", "Metropolis", "weighted", "resampled")
+LENGTHS = (200, 400, 1_000, 4_000, 10_000, 40_000)
+LEVELS = np.array([0.005, 0.01, 0.025, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.975, 0.99, 0.995])
+LEAST_WORTH = 150  # independent draws; a run that is worth much less deserves its flag, so it is not a sound case
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """Sound draws of one law, with the keywords of `postmarg.marginals` that describe them."""
+
+    law: Law
+    family: str
+    gradients: str
+    kind: str
+    draws: Array
+    keywords: dict[str, Any]
+
+    def __str__(self) -> str:
+        return f"{self.law.name}, {self.draws.size:,} {self.kind} draws, gradients: {self.gradients}"
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """How the answers of one marginal compare with the truth: its densities, then its quantiles, at `LEVELS`.
+
+    An answer that was flagged, or that has no truth to compare with, is NaN in `z` and in `covered`.
+    """
+
+    reliable: bool
+    z: Array
+    covered: Array
+    notes: tuple[str, ...]
+
+    @property
+    def worst(self) -> float:
+        """The largest error of a reliable answer, in its standard errors."""
+        return float(np.nan_to_num(np.abs(self.z), nan=0.0).max())
+
+
+def generate(seed: int, longest: int = LENGTHS[-1]) -> Case:
+    """Return the case that a seed stands for."""
+    rng = np.random.default_rng(seed)
+    family, gradients, kind = (str(rng.choice(options)) for options in (FAMILIES, GRADIENTS, KINDS))
+    count = int(rng.choice([length for length in LENGTHS if length <= longest]))
+    shape = (1, count) if count < 1000 or rng.random() < 0.2 else (4, count // 4)
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")  # SciPy's, from far tails
+        law = random_law(rng, family)
+        normal_scores, weights, source = _normal_scores(rng, kind, shape)
+        values = np.clip(law.quantile(special.ndtr(np.clip(normal_scores.ravel(), -6, 6))), *law.bounds)
+        keywords: dict[str, Any] = {"bounds": {"x": law.bounds}, "weights": weights}
+        if gradients != "none":
+            score = law.score(values) + (_score_noise(rng, law, values) if gradients == "noisy" else 0)
+            # A draw that was rounded onto a bound has no finite score.
+            keywords["gradients"] = {"x": np.nan_to_num(score, posinf=0, neginf=0)[source].reshape(shape)}
+    return Case(law, family, gradients, kind, values[source].reshape(shape), keywords)
+
+
+def _normal_scores(rng: np.random.Generator, kind: str, shape: tuple[int, int]) -> tuple[Array, Array | None, Array]:
+    """Return standard normal draws, their weights, and which of them each stored draw is a copy of."""
+    count, noise = shape[0] * shape[1], rng.standard_normal(shape)
+    source = np.arange(count)
+    # The autocorrelation time, or its like, runs up to 30, or to what the run can afford.
+    time = min(count / LEAST_WORTH, 30) ** rng.uniform(0.2, 1)
+    correlation = (time - 1) / (time + 1)
+    if kind == "autocorrelated":
+        correlation = correlation if rng.random() < 0.85 else -0.3  # NUTS is often antithetic
+        innovation = np.sqrt(1 - correlation**2)
+        noise[:, 0] /= innovation
+        return signal.lfilter([innovation], [1, -correlation], noise, axis=1), None, source
+    if kind == "Metropolis":  # a rejection repeats the draw before it
+        return noise, None, np.maximum.accumulate(np.where(rng.random(count) < correlation, 0, source))
+    if kind == "resampled":
+        return noise, None, rng.integers(0, min(count / (time - 1 + 1e-9), count * 4), count) % count
+    if kind == "weighted":
+        proposed = rng.normal(0, 0.25) + rng.uniform(1.05, 1 + min(time, 3) / 2) * noise
+        return proposed, np.exp((noise**2 - proposed**2) / 2), source
+    return noise, None, source
+
+
+def _score_noise(rng: np.random.Generator, law: Law, values: Array) -> Array:
+    """Return what other coordinates add to a gradient: noise of mean zero, from slight to overwhelming."""
+    low, middle, high = law.quantile(np.array([0.16, 0.5, 0.84]))
+    room = np.minimum(values - law.bounds[0], law.bounds[1] - values)
+    # It is constant, or falls off in the tails, or is constant on the unconstrained scale.
+    widths = [(high - low) / 2, np.hypot((high - low) / 2, values - middle)]
+    widths += [np.maximum(room, 1e-300)] if np.isfinite(room).all() else []
+    noise = rng.standard_t(rng.choice([4, 100]), len(values))
+    return 10 ** rng.uniform(-2, 0.7) * noise / widths[rng.integers(len(widths))]
+
+
+def judge(case: Case) -> Outcome:
+    """Run postmarg on a case, and ask for each density and quantile on its own, as each has its own flag."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", postmarg.PostmargWarning)
+        marginal = postmarg.marginals({"x": case.draws}, **case.keywords)["x"]
+        with np.errstate(all="ignore"):
+            points = case.law.quantile(LEVELS)
+            truth = np.concatenate([case.law.pdf(points), points])
+        answers = [*map(marginal.pdf, points), *map(marginal.quantile, LEVELS)]
+    value, stderr, (lower, upper) = (
+        np.array([answer.value for answer in answers]),
+        np.array([answer.stderr for answer in answers]),
+        np.transpose([answer.interval(0.95) for answer in answers]),
+    )
+    # A level whose point rounds onto a bound has no truth that floating point can state.
+    distinct = np.abs(points[:, None] - case.law.bounds).min(axis=1) > 1e3 * np.spacing(np.abs(points))
+    # Nor can draws tell the density at an isolated point where it is zero or infinite, such as dgamma's median.
+    ordinary = (truth[: len(LEVELS)] > 0) & np.isfinite(truth[: len(LEVELS)])
+    counted = np.array([answer.reliable for answer in answers]) & np.concatenate([distinct & ordinary, distinct])
+    with np.errstate(all="ignore"):
+        z = np.nan_to_num((value - truth) / stderr, nan=np.inf)
+    covered = (lower <= truth) & (truth <= upper)
+    return Outcome(marginal.reliable, np.where(counted, z, np.nan), np.where(counted, covered, np.nan), marginal.notes)

@@ -26,6 +26,14 @@ def flagged(*args, **kwargs):
     return result
 
 
+def extrapolated(answer, *args):
+    """Ask for something beyond the draws, and require the flag and the warning."""
+    with pytest.warns(postmarg.PostmargWarning, match="outermost draws"):
+        estimate = answer(*args)
+    assert not estimate.reliable
+    return estimate
+
+
 def normals(seed, *size, autocorrelation=0.0, shape=SHAPE):
     """Stationary AR(1) chains of standard normals."""
     noise = np.random.default_rng(seed).standard_normal((*shape, *size))

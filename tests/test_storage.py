@@ -36,7 +36,37 @@ def test_a_saved_result_reopens_whole(method, tmp_path):
     assert (again.skipped, again.report()) == (result.skipped, result.report())
     assert float(again["angle"].kde().pdf(-3)) == float(result["angle"].kde().pdf(-3))
     with xr.open_dataset(tmp_path / "result.nc") as plain:
-        assert (plain.attrs["postmarg_format"], plain["x"].dims) == (1, ("field", "day", "point"))
+        assert (plain.attrs["postmarg_format"], plain["x"].dims) == (2, ("field", "day", "point"))
+
+
+def cautioned_result():
+    """What format 2 added: a caution, a period, a guessed bound, and local errors."""
+    sample, shape = ("chain", "draw"), (1, 400)
+    phase = np.random.default_rng(0).vonmises(0, 4, shape) * 12 / np.pi % 24
+    posterior = xr.Dataset(
+        {"hour": (sample, phase), "size": (sample, np.random.default_rng(1).exponential(size=shape))}
+    )
+    statistics = xr.Dataset({"diverging": (sample, np.arange(400)[None] == 7)})
+    return flagged(xr.DataTree.from_dict({"posterior": posterior, "sample_stats": statistics}), circular={"hour": 24})
+
+
+def test_cautions_periods_and_guessed_bounds_are_saved(tmp_path):
+    result = cautioned_result()
+    for suffix in ("nc", "json"):
+        result.save(tmp_path / f"result.{suffix}")
+    again = postmarg.load(tmp_path / "result.nc")
+    assert again.cautions == again["size"].cautions == result.cautions
+    assert json.loads((tmp_path / "result.json").read_text())["cautions"] == list(result.cautions)
+    assert again.to_xarray().identical(result.to_xarray())
+    assert (again.report(), again["size"].guessed_bounds) == (result.report(), (True, False))
+
+
+def test_a_file_of_format_2_still_opens():
+    """The file is frozen. It holds `cautioned_result()`."""
+    result = postmarg.load(Path(__file__).with_name("format-2.nc"))
+    assert ("1 divergence" in result.cautions[0], result["size"].guessed_bounds) == (True, (True, False))
+    assert_agrees(result["hour"].pdf([0, 24]), [0.768857 * np.pi / 12] * 2, 0.15)
+    assert_agrees(result["size"].pdf([0.5, 1]), np.exp([-0.5, -1]), 0.15)
 
 
 def test_csv_and_json(tmp_path):

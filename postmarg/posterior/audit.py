@@ -73,7 +73,9 @@ def audit(cdf: Callable[[Array], Array], values: Array, weights: Array, leeway: 
     fitted = np.pad(cdf(cuts), ((0, 0), (1, 1)))
     fitted[0, -1] = 1
     masses = fitted[:, stop] - fitted[:, start]
-    expected, allowed = np.clip(masses[0], 1e-12, 1 - 1e-12), (masses[1:] ** 2).sum(axis=0)
+    # A noisy curve may dip to zero around a lone draw, where a smooth one must not.
+    least = 0.5 / count if leeway else 1e-12
+    expected, allowed = np.clip(masses[0], least, 1 - least), (masses[1:] ** 2).sum(axis=0)
 
     edges = np.concatenate([[0, 0], ranks, [count, count]])
     effect = _design_effects(variance, observed, edges[stop] - edges[start], size, count)

@@ -34,9 +34,13 @@ def divergence_caution(diverging: Array | None) -> str:
     if count > MANY_DIVERGENCES * len(diverging):
         return f"The sampler reported {count} divergences, so many that every marginal is flagged. {REMEDY}"
     return (
-        f"The sampler reported {count} divergence{'s' if count > 1 else ''}. A marginal is flagged if divergences "
+        f"The sampler reported {_counted(count)}. A marginal is flagged if divergences "
         "gather in its tail. To be rid of them, raise target_accept or reparametrise the model."
     )
+
+
+def _counted(divergences: int) -> str:
+    return "1 divergence" if divergences == 1 else f"{divergences} divergences"
 
 
 def divergence_note(values: Array, ordered: Array, diverging: Array | None, chain_lengths: tuple[int, ...]) -> str:
@@ -54,7 +58,7 @@ def divergence_note(values: Array, ordered: Array, diverging: Array | None, chai
         chance = special.gammaincc(len(episodes), -np.log(shares).sum())
         if (chance < GATHERED and len(episodes) > 1) or (chance < SUSPICIOUS and _mixes_slowly(values, chain_lengths)):
             return (
-                f"The sampler's divergences ({len(rows)}) gather in the {side} tail, so it has probably missed "
+                f"The sampler reported {_counted(len(rows))}, gathered in the {side} tail, so it has probably missed "
                 f"some of the mass there. {REMEDY}"
             )
     return ""

@@ -12,6 +12,7 @@ from postmarg.posterior.scale import Scale
 from postmarg.posterior.spline import GAUSS_POINTS, LogSpline, gauss_masses
 
 LOG_NOTHING = -700.0
+LEVEL = 0.05  # an exponent this near to one is more likely one than a pole or a zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,11 +80,15 @@ class Curve:
         at_edge = self.density(edges)[0][nearest]
         just_beyond = edges + 0.01 * np.tile([-1, 1], len(self.seen))
         log_q, log_jacobian = self.log_q, self.scale.log_jacobian
-        falling = (log_q(just_beyond) - log_jacobian(just_beyond) < log_q(edges) - log_jacobian(edges))[nearest]
+        shrinking = log_jacobian(edges) - log_jacobian(just_beyond)
+        rise = log_q(just_beyond) - log_q(edges) + shrinking
+        # Towards a bound, rise / shrinking is 1 − α for a density that goes like d^(α − 1).
+        falling, level = (rise < 0)[nearest], (np.abs(rise) < LEVEL * shrinking)[nearest]
         # A density that falls as it leaves the draws keeps falling, whatever the Jacobian does far out.
         value = np.where(falling, np.minimum(value, at_edge), value)
-        value[np.isinf(x) & (value > 0)] = np.where(falling, 0, np.inf)[np.isinf(x) & (value > 0)]
-        return value, np.abs(at_edge - value) / 2
+        on_bound = np.isinf(x) & ~np.where(x < 0, *self.closed)
+        value[on_bound] = np.select([level, falling], [at_edge, 0], np.inf)[on_bound]
+        return value, np.where(on_bound & level, at_edge, np.abs(at_edge - value)) / 2
 
     def unseen(self, y: Array) -> Array:
         """Say which points lie beyond the draws."""

@@ -65,12 +65,15 @@ def estimate(label: str, quantity: Quantity, around: Surroundings | None, fault:
     misfit, reason = None, FALLBACK if fault else quantity.note
     if settings.method == "kde":
         fit = Fit(kde.kde_curve(quantity.values, settings.weights, quantity.support), "kde", notes=(kde.NOTE,))
-        misfit = _audited(fit, quantity, settings.weights)
+        # It is the KDE of equally weighted draws, which lack the far ones of little weight.
+        equal = replace(quantity, values=kde.resampled(quantity.values, settings.weights))
+        misfit = _audited(fit, equal, np.ones(len(equal.values)))
     elif quantity.pivot and (settings.insists or not fault):
         fit, misfit = _first_to_pass(_gradient_fits(quantity, around, settings), quantity, settings.weights)
         fault = fault or _fault_of(fit, misfit, quantity, settings)
-        if (fault or misfit or fit.too_noisy) and not settings.insists:
-            fit, reason = None, FALLBACK if fault else NOISY if fit.too_noisy else REFITTED.format(misfit)
+        reason = FALLBACK if fault else NOISY if fit.too_noisy else REFITTED.format(misfit) if misfit else ""
+        if reason and not settings.insists:
+            fit = None
     if fit is None:
         fit, misfit = _first_to_pass(_fits_from_draws(quantity, settings.weights, reason), quantity, settings.weights)
 

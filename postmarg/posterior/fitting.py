@@ -22,6 +22,7 @@ from postmarg.posterior.stein import correct
 FEWEST_FOR_CONTROLS = 100
 TOO_NOISY = 5.0  # noise sd of the score samples, times the sd of x, at which "stein" is no better than a KDE
 WORSE_THAN_COUNTING = 1.5  # a ratio of errors; useless gradients give one, and 32 batches measure it to 13%
+CLEARLY_WORSE = 3.0  # a ratio of errors that is worth giving up the density on a bound for
 NEGLIGIBLE = 0.01  # the probability under which a rival is not worth fitting
 # Set with benchmarks/calibration.py. No candidate is exactly right, so the evidence overstates their differences.
 TEMPERATURE = 2.0
@@ -87,7 +88,12 @@ def from_gradients(sample: Sample, score: Array, around: Surroundings, method: s
     curve, fit = _with_scores(_at_least(candidates[0].layout, fineness), score, around, method)
     if exponent_doubt > NEGLIGIBLE:
         free = next(c.layout for c in candidates if not _keeps_a_bound(c.layout))
-        curve = doubt.with_rivals(curve, [(min(exponent_doubt, 0.5), _with_scores(free, score, around, method)[0])])
+        rival, rival_fit = _with_scores(free, score, around, method)
+        # Noise that is even on the logarithmic scale grows as 1/d on the one that keeps the bound.
+        if _typical_error(curve) > CLEARLY_WORSE * _typical_error(rival):
+            curve, fit = rival, rival_fit
+        else:
+            curve = doubt.with_rivals(curve, [(min(exponent_doubt, 0.5), rival)])
     return replace(fit, density=doubt.with_skew(curve))
 
 
@@ -160,6 +166,11 @@ def _is_worse_than_counting(curve: Curve, worth: float) -> bool:
     below = np.cumsum(masses, axis=1)
     p = np.clip(below[0], 0.05, 0.95)
     return not masses[0] @ (stderr_of(below[1:]) / np.sqrt(p * (1 - p) / worth)) < WORSE_THAN_COUNTING
+
+
+def _typical_error(curve: Curve) -> float:
+    """Return the integral of the density's standard error."""
+    return float(node_masses(curve.log_q) @ stderr_of(curve.noise))
 
 
 def _noise_level(mesh: Mesh, scores: Scores) -> float:

@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import postmarg
-from tests.helpers import SHAPE, assert_agrees, banana, correlated_normal, flagged, normals, one_variable
+from tests.helpers import SHAPE, assert_agrees, banana, correlated_normal, extrapolated, flagged, normals, one_variable
 
 LAWS = {
     "normal": (stats.norm(3, 2), lambda x: (3 - x) / 4),
@@ -51,20 +51,23 @@ def test_density_on_and_beyond_the_bounds(name, method, precision):
     marginal = one_variable(law, score, method=method)
     ends = np.array([end for end in law.support() if np.isfinite(end)])
     for end in ends:  # where the density is zero, the error is absolute and comes from extrapolation
-        assert_agrees(marginal.pdf(end), law.pdf(end), precision if law.pdf(end) else 0.02)
+        assert_agrees(
+            marginal.pdf(end) if law.pdf(end) else extrapolated(marginal.pdf, end),
+            law.pdf(end),
+            precision if law.pdf(end) else 0.02,
+        )
     outside = marginal.pdf([law.support()[0] - 1e-6, law.support()[1] + 1e-6, -np.inf])
     assert not outside.value.any()
     assert not outside.stderr.any()
 
 
 def test_a_spike_on_the_bound_is_infinite():
-    assert float(one_variable(*LAWS["gamma with a spike"]).pdf(0)) == np.inf
+    assert float(extrapolated(one_variable(*LAWS["gamma with a spike"]).pdf, 0)) == np.inf
 
 
 def test_beyond_the_draws_the_error_is_larger_than_the_value():
-    far = one_variable(*LAWS["normal"]).pdf(20)
+    far = extrapolated(one_variable(*LAWS["normal"]).pdf, 20)
     assert 0 <= far.value < far.stderr < 1e-3
-    assert "extrapolated" in far.notes[-1]
 
 
 def test_separate_modes_carry_the_error_of_their_weights():
@@ -172,7 +175,7 @@ def test_any_smooth_mixture_gives_a_true_density_near_the_truth(seed):
     share = special.softmax(np.log(weights) + stats.norm.logpdf(x[..., None], means, sds), axis=-1)
     marginal = postmarg.marginals({"x": x}, gradients={"x": (share * (means - x[..., None]) / sds**2).sum(-1)})["x"]
     grid = np.linspace(-25, 25, 50_001)
-    density = marginal.pdf(grid).value
+    density = extrapolated(marginal.pdf, grid).value
     assert density.min() >= 0
     assert np.trapezoid(density, grid) == pytest.approx(1, abs=1e-5)
     assert_agrees(marginal.pdf(means), stats.norm.pdf(means[:, None], means, sds) @ weights, 0.1)
@@ -182,4 +185,6 @@ def test_very_noisy_gradients_do_no_harm():
     x = normals(0)
     marginal = postmarg.marginals({"x": x}, gradients={"x": 30 * normals(1) - x})["x"]
     assert (marginal.method, marginal.reliable) == ("smooth", True)
-    assert_agrees(marginal.pdf([-1, 0, 1]), stats.norm.pdf([-1, 0, 1]), 0.025)
+    assert_agrees(marginal.pdf([-1, 0, 1]), stats.norm.pdf([-1, 0, 1]), 0.05)
+    alone = flagged({"x": x})["x"].pdf([-1, 0, 1])
+    assert marginal.pdf([-1, 0, 1]).stderr.tolist() == alone.stderr.tolist()

@@ -7,7 +7,7 @@ from scipy import integrate, optimize, stats
 
 import postmarg
 from postmarg.posterior import arviz_compat
-from tests.helpers import SHAPE, assert_agrees, banana, flagged, normals, one_variable
+from tests.helpers import SHAPE, assert_agrees, banana, extrapolated, flagged, normals, one_variable
 from tests.posterior.test_accuracy import LAWS, banana_density
 
 GAMMA = stats.gamma(3), lambda x: 2 / x - 1
@@ -116,12 +116,36 @@ def test_intervals_of_the_answers_cover():
     assert 0.9 < np.mean(covered) < 0.995
 
 
-def test_answers_beyond_the_draws_are_flagged():
-    marginal = one_variable(*LAWS["normal"])
-    for call in (lambda: marginal.quantile(1e-7), lambda: marginal.hdi(0.999999)):
-        with pytest.warns(postmarg.PostmargWarning, match="outermost draws"):
-            assert not call().reliable
-    assert marginal.cdf(-20).value < marginal.cdf(-20).stderr < 1e-3
+@pytest.mark.parametrize("method", ["stein", "smooth", "sensitivity", "kde"])
+def test_answers_beyond_the_draws_are_flagged(method):
+    marginal = one_variable(*LAWS["normal"], method=method)
+    for answer, argument in ((marginal.quantile, 1e-7), (marginal.pdf, [3, 20]), (marginal.probability, 20)):
+        extrapolated(answer, argument)
+    far = extrapolated(marginal.cdf, -20)
+    assert far.value < far.stderr < 1e-3
+    assert all(answer.reliable for answer in (marginal, marginal.pdf(8), marginal.cdf(8), marginal.quantile(0.002)))
+
+
+def test_a_region_that_reaches_the_outermost_draws_is_flagged():
+    extrapolated(one_variable(*LAWS["normal"]).hdi, 0.999999)
+
+
+def test_a_far_reference_value_does_not_flag_the_summary():
+    row = postmarg.marginals({"x": normals(0)}, gradients={"x": -normals(0)}).summary(ref_val=-10).loc["x"]
+    assert (row["reliable"], row["p_above_-10"]) == (True, pytest.approx(1))
+
+
+def test_a_bound_that_was_only_guessed_gives_no_confident_zero():
+    marginal = flagged({"x": np.abs(normals(0))})["x"]
+    assert (marginal.support.lower, marginal.pdf(0).reliable) == (0, True)
+    assert extrapolated(marginal.pdf, -0.1).stderr > 0
+    assert extrapolated(marginal.cdf, -0.1).stderr > 0
+
+
+@pytest.mark.parametrize("seed", range(0, 40, 2))
+def test_the_region_of_a_u_shape_holds_both_peaks(seed):
+    marginal = flagged({"x": np.random.default_rng(seed).beta(0.5, 0.5, SHAPE)}, bounds={"x": (0, 1)})["x"]
+    assert marginal.quietly("hdi", 0.89).value == pytest.approx(np.array([[0, 0.414], [0.586, 1]]), abs=0.1)
 
 
 def test_the_default_probability_is_arviz_setting(monkeypatch):

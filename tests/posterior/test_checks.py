@@ -1,11 +1,15 @@
 """Each fault is flagged with a remedy, and sound input is not."""
 
+import itertools
+
 import numpy as np
+import pymc as pm
 import pytest
 import xarray as xr
 from scipy import stats
 
 import postmarg
+from postmarg.adapters.trace import dataset_from_arrays
 from postmarg.posterior.arviz_compat import arviz
 from tests.helpers import SHAPE, assert_agrees, banana, correlated_normal, flagged, normals
 
@@ -86,12 +90,79 @@ def test_bad_chains_are_flagged(kind, method):
     assert any(kind in note for note in marginal.notes)
 
 
-def test_divergences_are_flagged():
-    x, dims = normals(0), ("chain", "draw")
-    groups = {"posterior": xr.Dataset({"x": (dims, x)}), "sample_stats": xr.Dataset({"diverging": (dims, x > 3)})}
-    marginal = flagged(xr.DataTree.from_dict(groups), gradients={"x": -x})["x"]
-    assert not marginal.reliable
-    assert f"{(x > 3).sum()} divergences" in marginal.notes[0]
+def with_divergences(x, diverging):
+    dims = ("chain", "draw")
+    posterior = xr.Dataset({"x": ((*dims, "i"), x)})
+    groups = {
+        "posterior": posterior,
+        "gradients": -posterior,
+        "sample_stats": xr.Dataset({"diverging": (dims, diverging)}),
+    }
+    return flagged(xr.DataTree.from_dict(groups))
+
+
+@pytest.mark.parametrize("count", [1, 10, 30])
+def test_a_few_scattered_divergences_are_one_caution(count):
+    result = with_divergences(normals(0, 50), np.random.default_rng(1).permutation(4000).reshape(SHAPE) < count)
+    assert all(marginal.reliable for marginal in result.values())
+    (caution,) = result.cautions
+    assert f"{count} divergence" in caution
+    assert repr(result.summary()).count("Caution:") == result.summary()._repr_html_().count("Caution:") == 1
+
+
+def test_divergences_flag_the_marginal_in_whose_tail_they_gather():
+    x = normals(0, 3)
+    result = with_divergences(x, x[..., 1] > 3)
+    assert [marginal.reliable for marginal in result.values()] == [True, False, True]
+    assert f"{(x[..., 1] > 3).sum()} divergences, gathered in the upper tail" in result["x[1]"].notes[0]
+
+
+def test_many_divergences_flag_every_marginal():
+    result = with_divergences(normals(0, 3), np.random.default_rng(1).random(SHAPE) < 0.03)
+    assert not any(marginal.reliable for marginal in result.values())
+
+
+def test_a_short_stall_is_a_caution_and_flags_only_a_tail():
+    x = normals(0, 2)
+    x[2, 400:440] = [0.3, -2.6]
+    result = flagged({"x": x}, gradients={"x": -x})
+    assert ([marginal.reliable for marginal in result.values()], len(result.cautions)) == ([True, False], 1)
+    assert ("stalled for 40 draws" in result.cautions[0], "in a tail" in result["x[1]"].notes[0]) == (True, True)
+
+
+@pytest.mark.parametrize("method", ["auto", "kde"])
+def test_a_small_point_mass_is_flagged(method):
+    x = np.where(np.random.default_rng(1).random(SHAPE) < 0.005, 0.7, normals(0))
+    assert "equal 0.7 exactly" in flagged({"x": x}, method=method)["x"].notes[0]
+
+
+def test_when_the_model_gave_the_gradients_the_draws_are_blamed():
+    with pm.Model() as model:
+        pm.Normal("x")
+    note = flagged({"x": 0.7 * normals(0)}, model=model)["x"].notes[0]
+    assert (note.startswith("These draws do not follow this posterior"), "their sign" in note) == (True, False)
+
+
+@pytest.mark.parametrize("target_accept", [0.8, 0.95, 0.99])
+def test_tau_of_the_centred_eight_schools_is_flagged_with_or_without_its_divergences(target_accept):
+    from models.hierarchical import EFFECTS, ERRORS, hierarchy_model
+
+    model = hierarchy_model(EFFECTS, ERRORS, centred=True)
+    trace = pm.sample(
+        1000, chains=8, cores=1, model=model, target_accept=target_accept, random_seed=1, progressbar=False
+    )
+    bare = {name: trace["posterior"][name].to_numpy() for name in ("mu", "tau", "theta")}
+    for source, chains in itertools.product(
+        (trace, dataset_from_arrays(bare).assign_coords(chain=range(8))), ([0, 1, 2, 3], [4, 5, 6, 7])
+    ):
+        assert not flagged(source, model=model, var_names="tau", coords={"chain": chains})["tau"].reliable
+
+
+def test_a_funnel_that_was_sampled_exactly_is_not_flagged():
+    v, z = 1.5 * normals(0), normals(1, 4)
+    gradients = {"v": (z**2).sum(-1) - 4 - v / 2.25, "y": -z * np.exp(-v[..., None])}
+    marginal = postmarg.marginals({"v": v, "y": z * np.exp(v[..., None])}, gradients=gradients, var_names="v")["v"]
+    assert_agrees(marginal.pdf([-3, 0, 3]), stats.norm.pdf([-3, 0, 3], 0, 1.5), 0.03)
 
 
 @pytest.mark.parametrize("keep_stats", [True, False])

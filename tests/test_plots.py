@@ -83,3 +83,26 @@ def test_our_curves_in_arviz_own_plot():
     result, az = postmarg.marginals(draws, gradients=gradients), arviz_compat.arviz()
     drawn = az.plot_dist(az.from_dict({"posterior": draws}), stats={"dist": result.to_arviz()}, backend="matplotlib")
     assert drawn.viz["dist"]["x"].sel(x_dim_0=1).item().get_ydata() == pytest.approx(result["x[1]"].table()[1])
+
+
+@pytest.mark.parametrize("shape", [1 / 9, 0.3])
+def test_a_curve_with_a_pole_is_visible(shape):
+    x = np.random.default_rng(0).gamma(shape, size=SHAPE)
+    (ax,) = postmarg.marginals({"x": x}, gradients={"x": (shape - 1) / x - 1}, bounds={"x": (0, None)}).plot(hdi=True)
+    assert 1 < ax.get_ylim()[1] / stats.gamma.pdf(0.02 * ax.get_xlim()[1], shape) < 5
+    assert ax.collections[-1].get_offsets()[0, 1] == ax.get_ylim()[1]  # the arrow
+
+
+def test_a_doubtful_hdi_is_marked():
+    x = np.random.default_rng(0).random(SHAPE)
+    (ax,) = postmarg.marginals({"x": x}, gradients={"x": 0 * x}, bounds={"x": (0, 1)}).plot(hdi=0.5)
+    assert (ax.collections[1].get_label(), bool(ax.collections[1].get_hatch())) == ("50% HDI, doubtful", True)
+
+
+def test_a_caution_is_shown_once_per_figure():
+    result = flagged({"x": normals(0, 2).reshape(-1, 2)[None, np.random.default_rng(0).integers(0, 1000, 4000)]})
+    figure, given = plt.subplots(2)
+    for _ in range(2):
+        result.plot(ax=given)
+    for shown in (figure, result.plot()[0].figure, postmarg.plot_overlay({"run": result})[0].figure):
+        assert "".join(text.get_text() for text in shown.texts).count("Caution") == 1

@@ -28,7 +28,7 @@ REMEDY = "Raise target_accept or reparametrise the model, and sample again."
 
 def divergence_caution(diverging: Array | None) -> str:
     """Describe the divergences of a run, if there are any."""
-    count = 0 if diverging is None else np.count_nonzero(diverging)
+    count = 0 if diverging is None else int(np.count_nonzero(diverging))
     if diverging is None or not count:
         return ""
     if count > MANY_DIVERGENCES * len(diverging):

@@ -15,7 +15,6 @@ from postmarg.core.types import Array
 from postmarg.posterior import skew
 from postmarg.posterior.curve import Curve, node_masses, normalised
 from postmarg.posterior.mesh import CELLS, Mesh
-from postmarg.posterior.stein import in_valley
 
 # The relative error of the mass beyond the draws has three parts: one that is always there, a share of what the
 # fit's curvature adds to a straight line, and a multiple of the third derivative that the pilot's penalty expects.
@@ -24,8 +23,6 @@ TAIL_COUNTS = 0.6  # of the error of counting: the least that a spline may claim
 TAIL_SHARE, TAIL_DRAWS = 0.15, 100  # a tail is this share of the draws, or in a short run this many independent ones
 HIDDEN_DRAWS = 60  # the relative error from hidden features is (this / independent draws)², at most 0.36
 KINK = 0.3  # a kink errs by up to half the second difference beside it, and by a third on average
-VALLEY_DRAWS = 0.7  # expected in a stretch that turned out empty: the median, ln 2, of a unit exponential
-EMPTY_CELLS = 2.5  # the least width of an empty stretch
 DETAIL_Z = 2.0  # a distance counts in full from this many of its own errors, and in proportion below that
 
 
@@ -86,16 +83,6 @@ def with_kinks(curve: Curve) -> Curve:
     # On a bound the slope may be infinite, and then the mass of the last cell is off too.
     on_bounds = np.array([0, len(error) - 1])[list(curve.closed)]
     return _with_local(_with_rows(curve, [error * (np.arange(len(error)) == end) for end in on_bounds]), error)
-
-
-def with_valleys(curve: Curve, mesh: Mesh, time: float) -> Curve:
-    """Add the density that could hide in a stretch without draws between two masses."""
-    nodes, filled = curve.nodes, mesh.nodes[:-1][mesh.cell_counts > 0]
-    after = np.clip(np.searchsorted(filled, nodes), 1, len(filled) - 1)
-    gap, log_q = filled[after] - filled[after - 1], curve.log_q(nodes)
-    hidden = VALLEY_DRAWS * max(time, 1) / (len(mesh.x) * gap)
-    is_empty = in_valley(log_q) & (gap > EMPTY_CELLS * np.gradient(nodes))
-    return _with_local(curve, is_empty * hidden * np.exp(np.minimum(-log_q, 60)))
 
 
 def with_fine_detail(curve: Curve, looser: Curve) -> Curve:

@@ -106,7 +106,10 @@ def _fault_of(fit: Fit, misfit: Discrepancy | None, quantity: Quantity, settings
 
 def _gradient_fits(quantity: Quantity, around: Surroundings | None, settings: Settings) -> Iterator[Fit]:
     assert quantity.pivot is not None
-    sample, score = sample_of(quantity.support, quantity.pivot.u, settings.weights), quantity.pivot.score
+    sample, score = (
+        sample_of(quantity.support, quantity.pivot.u, settings.weights, quantity.is_angle),
+        quantity.pivot.score,
+    )
     if settings.method == "sensitivity":
         yield fitting.published(sample, score, settings.shift)
         return
@@ -120,15 +123,15 @@ def _gradient_fits(quantity: Quantity, around: Surroundings | None, settings: Se
 def _fits_from_draws(quantity: Quantity, weights: Array, reason: str) -> Iterator[Fit]:
     """Yield fits that rest on the stored values and the bounds, and on nothing else from upstream."""
     values, declared = quantity.values, quantity.support
-    sample = sample_of(declared, declared.unconstrain(declared.inside(values)), weights)
+    sample = sample_of(declared, declared.unconstrain(declared.inside(values)), weights, quantity.is_angle)
     visible = shape.with_visible_bounds(declared, np.sort(values))
     with_edges = replace(sample, support=visible, u=visible.unconstrain(visible.inside(values)))
     for fineness in FINENESS:
         fit = fitting.from_draws(sample, None if visible == declared else with_edges, fineness)
-        # An angle's bounds are only where its circle was cut.
-        notes = [own for own in fit.notes if not (quantity.is_angle and own == fitting.FINITE_AT_BOUND)]
         found = fit.density.scale.support
-        yield replace(fit, notes=(reason, "" if found == declared else EDGES.format(found.lower, found.upper), *notes))
+        yield replace(
+            fit, notes=(reason, "" if found == declared else EDGES.format(found.lower, found.upper), *fit.notes)
+        )
 
 
 def _is_paired(quantity: Quantity) -> bool:

@@ -14,6 +14,7 @@ from postmarg.posterior.scale import QUARTILE, weighted_quantiles
 # Where α = 1, Hill's estimate from the nearest draws passes this once in a thousand.
 NEAREST, OUT_OF_REACH = 15, 2.7
 NEAR = 1.5  # standard deviations, over which a density can still be extrapolated to a bound
+NEAR_A_CUT = 3.0  # the same for an angle, whose density is known to be smooth there
 FEWEST_FOR_EXPONENT = 12  # three draws for each coefficient of a cubic
 EXPONENT_SD = 0.5  # the prior sd of α, if it is not one
 EXPONENT_FLOOR = 1e-3  # stored digits and numerical gradients allow no smaller error
@@ -40,6 +41,8 @@ def exponent_at(sample: Sample, score: Array, sign: int) -> Exponent:
     A quadratic in the distance is fitted to ever fewer draws. The widest fit that agrees with all
     narrower ones is kept (Lepski's rule).
     """
+    if sample.is_angle:  # the circle goes on past its cut
+        return Exponent(0.0, 1e-9)
     u, first = np.unique(sign * sample.u, return_index=True)  # a repeated draw tells nothing new
     log_distance, target = _log_distance(sample.support, u), np.clip(sign * score[first], -1e100, 1e100)
     fits, count = [], min(max(len(u) // 8, FEWEST_FOR_EXPONENT), 1000)
@@ -76,7 +79,7 @@ def near_bounds(sample: Sample) -> tuple[bool, bool]:
     u = weighted_quantiles(sample.u, sample.weights, [0, 0.25, 0.75, 1])
     lowest, low, high, highest = sample.support.constrain(u)
     gaps = np.array([lowest - sample.support.lower, sample.support.upper - highest])
-    below, above = gaps < NEAR * (high - low) / (2 * QUARTILE)
+    below, above = gaps < (NEAR_A_CUT if sample.is_angle else NEAR) * (high - low) / (2 * QUARTILE)
     return bool(below), bool(above)
 
 

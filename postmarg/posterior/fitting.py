@@ -78,7 +78,7 @@ def from_draws(sample: Sample, with_edges: Sample | None, fineness: int) -> Fit:
     time = max(1.0, *(piece.pilot.count_time / float(np.mean(piece.mesh.weights**2)) for piece in best.pieces))
     curve = doubt.with_sparse_tails(curve, np.concatenate([piece.mesh.x for piece in best.pieces]), time)
     notes = [SEPARATE_MODES] if len(best.pieces) > 1 else []
-    notes += [FINITE_AT_BOUND] if _keeps_a_bound(best) else []
+    notes += [FINITE_AT_BOUND] if _keeps_a_bound(best) and not sample.is_angle else []
     return Fit(doubt.with_skew(curve), "smooth", notes=tuple(notes), strays=sample.strays)
 
 
@@ -151,7 +151,7 @@ def _with_scores(layout: Layout, score: Array, around: Surroundings, method: str
             curve = doubt.with_distance_to_unbiased(_smooth(scale, piece, pilot), mesh, ratio)
         else:
             curve = curve_on_mesh(scale, mesh, piece.ends, pilot.cubics(pilot.theta), ratio, noise)
-            curve = doubt.with_valleys(doubt.with_kinks(curve), mesh, pilot.count_time)
+            curve = doubt.with_kinks(curve)
         curves.append(doubt.with_unseen_tails(curve, mesh, pilot.strength**-0.5))
         z = max(z, checks.identity_z(mesh, samples.samples))
         too_noisy |= not separate and _noise_level(mesh, samples) > TOO_NOISY

@@ -23,13 +23,15 @@ class Sample:
     """Draws of one quantity on the unconstrained scale of its support, with weights of mean one.
 
     `piece` is the separate mode that each draw belongs to, or −1 for a stray; None if all belong together.
-    It is decided once, so that every scale is judged on the same draws.
+    It is decided once, so that every scale is judged on the same draws. The bounds of an angle are only
+    where its circle was cut.
     """
 
     support: Support
     u: Array
     weights: Array
     piece: Array | None
+    is_angle: bool = False
 
     @property
     def strays(self) -> int:
@@ -37,10 +39,10 @@ class Sample:
         return 0 if self.piece is None else int(np.count_nonzero(self.piece < 0))
 
 
-def sample_of(support: Support, u: Array, weights: Array) -> Sample:
+def sample_of(support: Support, u: Array, weights: Array, is_angle: bool = False) -> Sample:
     """Find the separate modes and the strays, with the tails pulled in so that a heavy one shows no gap."""
     low, middle, high = weighted_quantiles(u, weights, [0.16, 0.5, 0.84])
-    return Sample(support, u, weights, shape.pieces(np.arcsinh((u - middle) / (high - low or u.std()))))
+    return Sample(support, u, weights, shape.pieces(np.arcsinh((u - middle) / (high - low or u.std()))), is_angle)
 
 
 @dataclass(frozen=True, eq=False)

@@ -124,15 +124,12 @@ def _noise_variance(mesh: Mesh, squares: Array) -> Array:
     return np.maximum(variance, squares.sum(axis=0) / np.maximum(mesh.interval_counts, 1) / WILD)
 
 
-def in_valley(log_q: Array) -> Array:
-    """Say at which nodes the density is far below what it reaches on both sides."""
-    banks = np.minimum(np.maximum.accumulate(log_q), np.maximum.accumulate(log_q[::-1])[::-1])
-    return banks - log_q > np.log(VALLEY)
-
-
 def _empty_valleys(mesh: Mesh, log_q: Array, time: float) -> Array:
     """Find the nearly empty knot intervals between masses, across which gradients say nothing."""
-    return (mesh.interval_counts < SPARSE * max(time, 1)) & in_valley(log_q)[1:].reshape(-1, CELLS).any(axis=1)
+    among_draws = np.where((mesh.nodes >= mesh.x.min()) & (mesh.nodes <= mesh.x.max()), log_q, log_q.min())
+    banks = np.minimum(np.maximum.accumulate(among_draws), np.maximum.accumulate(among_draws[::-1])[::-1])
+    is_deep = (banks - log_q > np.log(VALLEY))[1:].reshape(-1, CELLS).any(axis=1)
+    return is_deep & (mesh.interval_counts < SPARSE * max(time, 1))
 
 
 def _sparse_noise(mesh: Mesh, log_q: Array, variance: Array, mass: Array, time: float) -> Array:

@@ -28,3 +28,11 @@ def test_interval(dof, law):
 def test_interval_refuses_a_percentage():
     with pytest.raises(InputError, match="between 0 and 1"):
         Estimate(1, 2, "m").interval(95)
+
+
+def test_iteration_and_format_specs():
+    pair = Estimate([1.234, 5.678], [0.01, 0.02], "stein")
+    assert [float(entry) for entry in pair] == [1.234, 5.678]
+    assert (f"{pair:.2f}", f"{pair[0]:.1f}") == ("[1.23 ± 0.01, 5.68 ± 0.02]", "1.2 ± 0.0")
+    with pytest.raises(TypeError, match="single number"):
+        list(pair[0])

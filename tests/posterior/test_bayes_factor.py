@@ -131,8 +131,97 @@ def test_an_improper_prior_is_refused():
         ({"prior": PRIOR, "ref_val": (None, None)}, r"inside \(0, 1\)"),
         ({"prior": PRIOR, "ref_val": -1, "bounds": {"mu": (0, None)}}, "outside the bounds"),
         ({"prior": "normal"}, "prior must be"),
+        ({"prior": stats.uniform(5, 1), "ref_val": 0.6, "bounds": {"mu": (0, 2)}}, "no mass within its bounds"),
+        ({"prior": PRIOR, "method": "kde"}, "no argument of bayes_factor named .method"),
     ],
 )
 def test_bad_input(options, message):
     with pytest.raises(postmarg.InputError, match=message):
         postmarg.bayes_factor({"mu": MU}, "mu", **options)
+
+
+CUT = stats.truncnorm(-0.5, np.inf, 0.2, 0.4)  # what 5.25 observations with mean 0.238 leave of a half-normal prior
+POSITIVE = CUT.rvs(SHAPE, random_state=0)
+
+
+def cut_model(**options):
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("x", initval=1.0, **options), 5.25**-0.5, observed=1.25 / 5.25)
+    return model
+
+
+@pytest.mark.parametrize("transform", [pm.distributions.transforms.log, pm.distributions.transforms.Interval(0, None)])
+def test_a_transform_cuts_the_models_prior(transform):
+    model = cut_model(default_transform=transform)
+    for null in (0, 0.3):
+        result = postmarg.bayes_factor({"x": POSITIVE}, "x", model=model, ref_val=null)
+        assert_log_agrees(result, stats.halfnorm.logpdf(null) - CUT.logpdf(null), 1e-3)
+    doubled = postmarg.bayes_factor({"x": POSITIVE}, "2 * x", model=model, ref_val=0.6, rng=0)
+    assert_log_agrees(doubled, stats.halfnorm.logpdf(0.3) - CUT.logpdf(0.3), 0.04)
+
+
+@pytest.mark.parametrize(("prior", "precision"), [(PRIOR, 1e-3), (stats.halfnorm(), 1e-3), (normals(3, 5), 0.05)])
+def test_bounds_cut_a_given_prior(prior, precision):
+    options = {"gradients": {"x": (0.2 - POSITIVE) / 0.16}, "bounds": {"x": (0, None)}, "prior": prior}
+    result = postmarg.bayes_factor({"x": POSITIVE}, "x", ref_val=0.3, **options)
+    assert_log_agrees(result, stats.halfnorm.logpdf(0.3) - CUT.logpdf(0.3), precision)
+    result = postmarg.bayes_factor({"x": POSITIVE}, "x", ref_val=(None, 0.3), **options)
+    assert_log_agrees(result, log_odds(CUT, 0, 0.3) - log_odds(stats.halfnorm(), 0, 0.3), precision)
+
+
+def test_an_undeclared_bound_that_would_cut_the_prior_is_flagged():
+    with pytest.warns(postmarg.PostmargWarning, match="stop abruptly where the prior goes on"):
+        postmarg.bayes_factor({"x": POSITIVE}, "x", ref_val=0.3, prior=PRIOR)
+
+
+def test_a_cut_that_changes_a_hyperparameters_prior_is_refused():
+    with pm.Model() as model:
+        pm.Normal("x", pm.Normal("mu"), 1, default_transform=pm.distributions.transforms.log, initval=1.0)
+    x = np.sqrt(2) * np.abs(normals(0))
+    with pytest.raises(postmarg.InputError, match="not known"):
+        postmarg.bayes_factor({"x": x, "mu": x / 2 + normals(1) / np.sqrt(2)}, "mu", model=model)
+
+
+# The last has the right density at the null, but not beside it.
+@pytest.mark.parametrize("prior", [stats.norm(0, 9), 0.02, 9 * normals(3), 50 + normals(3), stats.uniform(-2.7, 5.6)])
+@pytest.mark.parametrize("label", ["b[0] - b[1]", "b[1]"])
+def test_every_form_of_prior_that_contradicts_the_model_is_flagged(prior, label):
+    model, draws, *_ = two_groups()
+    with pytest.warns(postmarg.PostmargWarning, match="differs from the model's prior"):
+        assert not postmarg.bayes_factor(
+            draws, label, model=model, prior=prior, ref_val=-1 if label == "b[1]" else 2.4, rng=0
+        ).reliable
+
+
+@pytest.mark.parametrize("prior", [stats.norm(0, 2), float(stats.norm.pdf(-1, 0, 2)), 2 * normals(3)])
+def test_a_prior_that_agrees_with_the_model_is_not_flagged(prior):
+    model, draws, *_ = two_groups()
+    assert postmarg.bayes_factor(draws, "b[1]", model=model, prior=prior, ref_val=-1).reliable
+
+
+def test_no_bound_is_invented_for_a_quantity_far_from_zero():
+    with pm.Model() as model:
+        a, b = pm.Normal("a", 300), pm.Normal("b")
+        pm.Deterministic("shifted", 1e6 + b)
+        pm.Deterministic("positive", pm.math.exp(b) + pm.math.exp(a - 300))
+    draws = {"a": 300 + normals(0), "b": normals(1)}
+    draws |= {"shifted": 1e6 + draws["b"], "positive": np.exp(draws["b"]) + np.exp(draws["a"] - 300)}
+    result = postmarg.marginals(draws, model=model, var_names=["a - b", "shifted", "positive"])
+    assert [marginal.support.lower for marginal in result.values()] == [-np.inf, -np.inf, 0]
+    evidence = postmarg.bayes_factor(draws, "a - b", model=model, ref_val=290, prior=stats.norm(300, 2**0.5), rng=0)
+    assert_log_agrees(evidence, 0, 0.01)
+
+
+def test_posterior_equal_to_a_prior_of_six_decades():
+    law = stats.loguniform(1e-6, 1)
+    x = law.rvs(SHAPE, random_state=0)
+    options = {"gradients": {"x": -1 / x}, "bounds": {"x": (1e-6, 1)}, "prior": law}
+    assert_log_agrees(postmarg.bayes_factor({"x": x}, "x", ref_val=(None, 1e-5), **options), 0, 5e-3)
+
+
+def test_the_cautions_of_the_run_are_warned_of_once():
+    with pytest.warns(postmarg.PostmargWarning, match="are distinct") as caught:
+        result = postmarg.bayes_factor(
+            {"mu": np.tile(MU[0], 3)[np.random.default_rng(0).permutation(3000)]}, "mu", ref_val=0.5, prior=PRIOR
+        )
+    assert (len(caught), len(result.cautions), result.reliable) == (1, 1, True)

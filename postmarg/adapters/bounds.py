@@ -13,6 +13,7 @@ from postmarg.core.types import Array
 from postmarg.posterior.draws import Draws, Function, Variable, read_columns
 
 Angles: TypeAlias = str | Sequence[str] | Mapping[str, float] | None
+SECTORS = 16
 ROUNDING = 1e-4  # of a period: π may have been stored as 3.1416
 
 
@@ -48,7 +49,7 @@ def with_bounds(draws: Draws, bounds: Mapping[str, Any] | None) -> Draws:
 
 
 def with_angles(draws: Draws, angles: Angles) -> Draws:
-    """Treat variables as angles: cut each one's circle opposite its mean, and bound it there."""
+    """Treat variables as angles: cut each one's circle where its draws are sparse, and bound it there."""
     variables, blocks = dict(draws.variables), list(draws.blocks)
     pending = np.tile([-np.inf, np.inf], (draws.dimension, 1))
     for name, period in _periods(angles).items():
@@ -67,7 +68,10 @@ def with_angles(draws: Draws, angles: Angles) -> Draws:
             continue  # its sampler kept it to part of the circle, so it has bounds like any other variable
         with np.errstate(invalid="ignore"):  # a NaN is reported later, with its count
             mean = np.angle(np.nansum(np.exp(1j * TURN / period * y) * draws.weights[:, None], axis=0))
-            cut = (mean / TURN - 0.5) * period
+            cut = (
+                np.array([_cut(*pair, draws.weights) for pair in zip(y.T / period, mean / TURN - 0.5, strict=True)])
+                * period
+            )
             unwrapped, bounds = cut + (y - cut) % period, np.column_stack([cut, cut + period])
         if coordinates[0] >= 0 and not transformed:
             index = int(np.searchsorted(draws.offsets, coordinates[0], side="right")) - 1
@@ -83,6 +87,15 @@ def with_angles(draws: Draws, angles: Angles) -> Draws:
             sampled_bounds=variable.bounds if transformed else None,
         )
     return _transformed(replace(draws, variables=variables, blocks=tuple(blocks)), pending)
+
+
+def _cut(turns: Array, opposite: float, weights: Array) -> float:
+    """Return where to cut the circle, in turns: opposite the mean, unless another sector is far emptier."""
+    sector = np.nan_to_num((turns - opposite) * SECTORS + 0.5).astype(float) // 1 % SECTORS
+    counts = np.bincount(sector.astype(np.intp), weights, SECTORS)
+    emptiest = int(np.argmin(counts))
+    is_far_emptier = counts[0] > 2 * counts[emptiest] + 3 * np.sqrt(counts[0])
+    return opposite + emptiest / SECTORS if is_far_emptier else opposite
 
 
 def _periods(angles: Angles) -> dict[str, float]:

@@ -43,7 +43,9 @@ def unknown_name(name: object, known: Iterable[object], kind: str, most: int = 1
     folded = {choice.casefold(): choice for choice in choices}
     close = [folded[match] for match in difflib.get_close_matches(str(name).casefold(), folded, n=1)]
     hint = f" Did you mean {close[0]!r}?" if close else ""
-    return UnknownNameError(f"There is no {kind} {name!r}.{hint} Choose from: {listing(choices, most)}.")
+    kind, _, where = kind.partition(", ")
+    place = f", {where.rstrip(',')}" if where else ""
+    return UnknownNameError(f"There is no {kind} {name!r}{place}.{hint} Choose from: {listing(choices, most)}.")
 
 
 def first_line(error: BaseException) -> str:

@@ -157,6 +157,9 @@ def capped(labels: list[str]) -> list[str]:
 def line_grid(marginal: Marginal) -> Array:
     """Return the marginal's grid, with more points so that a line follows any gap between modes."""
     x = marginal.grid()
+    if marginal.wraps_at is not None:  # its grid is even, and would step over a narrow peak
+        on_circle = marginal.wraps_at + (marginal.draws - marginal.wraps_at) % marginal.period
+        x = np.union1d(x, np.quantile(on_circle, np.linspace(0, 1, 200), method="nearest"))
     return np.union1d(x, np.linspace(x[0], x[-1], 200))
 
 

@@ -25,6 +25,7 @@ UNEVEN = 100.0  # the ratio of weights between stretches that no stationary run 
 FEWEST_REPEATS, FEWEST_REPEATED_VALUES = 0.01, 10
 
 WALKERS = "The draws are {} interleaved walkers, so each walker was read as a chain."
+COPIES = "The chains are copies of each other, and count as one. Give each chain its own seed."
 SORTED = (
     "The weights rise and fall along the run, as those of nested sampling do, so the draws were read as independent. "
     "The errors leave out that of the weights themselves."
@@ -42,8 +43,11 @@ def arranged(draws: Draws, selections: list[Selection]) -> Draws:
         return draws
     if walkers := _walkers(probes[:, :PROBED_DRAWS]):
         walker = np.arange(draws.count) % walkers
+        copied = np.mean((probes[:, walkers:] == probes[:, :-walkers]).all(axis=0)) > 0.99
         lengths = tuple(np.bincount(walker).tolist())
-        return _reordered(draws, np.argsort(walker, kind="stable"), lengths, WALKERS.format(walkers))
+        return _reordered(
+            draws, np.argsort(walker, kind="stable"), lengths, COPIES if copied else WALKERS.format(walkers)
+        )
     origin, caution = _scattered_repeats(probes), SORTED
     if origin is not None:
         caution = RESAMPLED.format(origin.max() + 1, draws.count)

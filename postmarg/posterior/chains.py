@@ -12,6 +12,7 @@ FEWEST_EFFECTIVE = 100
 WELL_MIXED = 5
 # By chance, R-hat − 1 reaches about 10 / ESS once in a thousand runs. This is for an ESS of 40% of the draws.
 R_HAT_BY_CHANCE = 25
+WALKERS_APART = 1.2  # an R-hat at which each walker has seen too little of the posterior to forget its start
 MANY_DIVERGENCES = 0.01  # of the draws
 EPISODE = 5  # draws; divergences closer than this share their place, and count once
 GATHERED = 1e-3  # the chance that divergences which fall anywhere lie as far out in a given tail
@@ -137,6 +138,8 @@ def mixing_notes(values: Array, ordered: Array, chain_lengths: tuple[int, ...]) 
         return notes
     chains = _by_chain(values, chain_lengths)
     r_hat, ess = arviz_compat.convergence(chains)
+    if len(chains) > BATCHES // 4 and r_hat < WALKERS_APART:
+        r_hat = arviz_compat.convergence(_in_groups(chains))[0]
     if r_hat > max(1.01 if disagreement else 1.05, 1 + R_HAT_BY_CHANCE / len(values)):
         unordered = " If these are independent draws in sorted order, shuffle them." if len(chains) == 1 else ""
         notes.append(
@@ -146,6 +149,16 @@ def mixing_notes(values: Array, ordered: Array, chain_lengths: tuple[int, ...]) 
     if ess < needed:
         notes.append(f"The effective sample size (ESS) is {ess:.0f}, under {needed}. Take more draws.")
     return notes
+
+
+def _in_groups(chains: Array) -> Array:
+    """Pool many chains into four, with all their first halves before their second.
+
+    Short walkers differ from each other even in equilibrium, but groups of them do not. A drift that they share
+    still shows between the halves.
+    """
+    size, half = len(chains) // FOLDS, chains.shape[1] // 2
+    return chains[: FOLDS * size, : 2 * half].reshape(FOLDS, size, 2, half).transpose(0, 2, 1, 3).reshape(FOLDS, -1)
 
 
 def _screen(values: Array, ordered: Array) -> tuple[float, bool]:

@@ -21,8 +21,11 @@ from postmarg.posterior.mesh import CELLS, Mesh
 TAIL_ALWAYS, TAIL_CURVATURE, TAIL_ROUGHNESS = 0.015, 0.1, 2.0
 TAIL_COUNTS = 0.6  # of the error of counting: the least that a spline may claim in a tail
 TAIL_SHARE, TAIL_DRAWS = 0.15, 100  # a tail is this share of the draws, or in a short run this many independent ones
-HIDDEN_DRAWS = 60  # the relative error from hidden features is (this / independent draws)², at most 0.36
+HIDDEN_DRAWS = 65  # the relative error from hidden features is (this / independent draws)², at most 0.36
 KINK = 0.3  # a kink errs by up to half the second difference beside it, and by a third on average
+EMPTY_DRAWS = 0.7  # expected in a stretch that turned out empty: the median, ln 2, of a unit exponential
+EMPTY_CELLS = 2.5  # the least width of an empty stretch
+SAGGING = 10.0  # a curve that is above this fraction of the hidden density has a fair error of its own
 DETAIL_Z = 2.0  # a distance counts in full from this many of its own errors, and in proportion below that
 
 
@@ -61,9 +64,10 @@ def with_sparse_tails(curve: Curve, x: Array, time: float) -> Curve:
         depth = np.interp(-outwards * curve.nodes, -outwards * tail[ranks], np.arange(len(ranks)))
         for level, rank in enumerate(ranks[:-1]):
             hat = np.maximum(1 - np.abs(depth - level), 0)
-            claimed = stderr_of(curve.noise @ (masses * hat)) / max(masses @ (hat * curve.ratio), 1e-300)
-            # A hat from k/3 over k to 3k holds 4k/3 draws.
-            floor = TAIL_COUNTS * math.sqrt(time / (4 * rank / 3))
+            mass = max(masses @ (hat * curve.ratio), 1e-300)
+            claimed = stderr_of(curve.noise @ (masses * hat)) / mass
+            # A hat from k/3 over k to 3k holds 4k/3 draws. Beside a bound one cell may hold far more, and a third count.
+            floor = TAIL_COUNTS * math.sqrt(time / max(4 * rank / 3, mass * len(x) / 3))
             if claimed < floor:
                 rows.append(math.sqrt(floor**2 - claimed**2) * hat * curve.ratio)
     return _with_rows(curve, rows)
@@ -85,6 +89,16 @@ def with_kinks(curve: Curve) -> Curve:
     return _with_local(_with_rows(curve, [error * (np.arange(len(error)) == end) for end in on_bounds]), error)
 
 
+def with_empty_stretches(curve: Curve, mesh: Mesh, time: float) -> Curve:
+    """Add the density that could hide between two draws that lie far apart, where the curve sags to almost nothing."""
+    nodes, filled = curve.nodes, mesh.nodes[:-1][mesh.cell_counts > 0]
+    after = np.clip(np.searchsorted(filled, nodes), 1, len(filled) - 1)
+    gap = filled[after] - filled[after - 1]
+    hidden = EMPTY_DRAWS * max(time, 1) / (len(mesh.x) * gap) * np.exp(np.minimum(-curve.log_q(nodes), 60))
+    is_empty = (gap > EMPTY_CELLS * np.gradient(nodes)) & (nodes > filled[0]) & (nodes < filled[-1])
+    return _with_local(curve, is_empty * np.maximum(hidden - SAGGING * curve.ratio, 0))
+
+
 def with_fine_detail(curve: Curve, looser: Curve) -> Curve:
     """Add the distance to a far less smoothed fit, which reveals the bias at a kink, a cusp or a narrow mode."""
     x = np.clip(curve.nodes, looser.seen[0, 0], looser.seen[-1, 1])
@@ -92,7 +106,7 @@ def with_fine_detail(curve: Curve, looser: Curve) -> Curve:
     with np.errstate(all="ignore"):
         distance = theirs[0] - ours[0]
         weight = np.minimum(np.abs(distance) / stderr_of(theirs[1:]) / DETAIL_Z, 1)
-        relative = np.nan_to_num(weight * distance / np.maximum(ours[0], theirs[0] / 10))
+        relative = np.nan_to_num(weight * distance / np.maximum(ours[0], theirs[0] / 10), posinf=0, neginf=0)
     return _with_rows(curve, [relative * curve.ratio])
 
 
@@ -109,6 +123,8 @@ def with_rivals(curve: Curve, rivals: Sequence[tuple[float, Curve]]) -> Curve:
     if not rivals:
         return curve
     x = np.clip(curve.nodes, curve.seen[0, 0], curve.seen[-1, 1])
+    # On a bound, the fits are compared a little way inside: at the nearest draw, one that removes it is only noise.
+    x[[0, -1]] = np.where(curve.closed, 0.75 * x[[0, -1]] + 0.25 * x[[1, -2]], x[[0, -1]])
     y, ours, rows, surplus = curve.scale.inverse(x), curve.density(x), [], np.zeros(len(x))
     for probability, rival in rivals:
         with np.errstate(all="ignore"):
@@ -117,7 +133,7 @@ def with_rivals(curve: Curve, rivals: Sequence[tuple[float, Curve]]) -> Curve:
             theirs = rival.density(np.clip(at, rival.seen[0, 0], rival.seen[-1, 1]))
             # Relative errors are capped at three, for a place that one fit finds empty and the other does not.
             unit = np.maximum(ours[0], theirs[0] / 3)
-            distance = np.nan_to_num((theirs[0] - ours[0]) / unit)
+            distance = np.nan_to_num((theirs[0] - ours[0]) / unit, posinf=0, neginf=0)
             variances = np.fmin([stderr_of(theirs[1:] / unit), stderr_of(ours[1:] / unit)], 3) ** 2
         rows.append(np.sqrt(probability) * distance * curve.ratio)
         surplus += probability * (variances[0] - variances[1])
@@ -131,7 +147,9 @@ def with_skew(curve: Curve) -> Curve:
 
 
 def _with_rows(curve: Curve, rows: list[Array]) -> Curve:
-    return normalised(replace(curve, noise=np.vstack([curve.noise, *rows]))) if rows else curve
+    if not rows:
+        return curve
+    return normalised(replace(curve, noise=np.clip(np.nan_to_num(np.vstack([curve.noise, *rows])), -1e30, 1e30)))
 
 
 def _with_local(curve: Curve, error: Array) -> Curve:

@@ -122,10 +122,12 @@ def _gradient_fits(quantity: Quantity, around: Surroundings | None, settings: Se
 
 def _fits_from_draws(quantity: Quantity, weights: Array, reason: str) -> Iterator[Fit]:
     """Yield fits that rest on the stored values and the bounds, and on nothing else from upstream."""
-    values, declared = quantity.values, quantity.support
+    values, declared = shape.unrounded(quantity.values, quantity.support), quantity.support
     sample = sample_of(declared, declared.unconstrain(declared.inside(values)), weights, quantity.is_angle)
-    visible = shape.with_visible_bounds(declared, np.sort(values))
-    with_edges = replace(sample, support=visible, u=visible.unconstrain(visible.inside(values)))
+    visible = shape.with_visible_bounds(declared, np.sort(quantity.values))
+    with_edges = replace(
+        sample, support=visible, u=visible.unconstrain(visible.inside(shape.unrounded(quantity.values, visible)))
+    )
     for fineness in FINENESS:
         fit = fitting.from_draws(sample, None if visible == declared else with_edges, fineness)
         found = fit.density.scale.support

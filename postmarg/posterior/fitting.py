@@ -117,7 +117,7 @@ def _keeps_a_bound(layout: Layout) -> bool:
 def _rivals(candidates: list[Candidate], best: Layout) -> list[tuple[float, Curve]]:
     """Return the other fits that the draws cannot rule out, each with its probability."""
     probabilities = special.softmax([candidate.evidence / TEMPERATURE for candidate in candidates])
-    if _keeps_a_bound(best):
+    if _keeps_a_bound(best) and not best.sample.is_angle:
         free = [_keeps_a_bound(candidate.layout) for candidate in candidates].index(False)
         probabilities[free] = max(probabilities[free], LEAST_WITHOUT_BOUNDS)
     return [
@@ -151,7 +151,7 @@ def _with_scores(layout: Layout, score: Array, around: Surroundings, method: str
             curve = doubt.with_distance_to_unbiased(_smooth(scale, piece, pilot), mesh, ratio)
         else:
             curve = curve_on_mesh(scale, mesh, piece.ends, pilot.cubics(pilot.theta), ratio, noise)
-            curve = doubt.with_kinks(curve)
+            curve = doubt.with_empty_stretches(doubt.with_kinks(curve), mesh, pilot.count_time)
         curves.append(doubt.with_unseen_tails(curve, mesh, pilot.strength**-0.5))
         z = max(z, checks.identity_z(mesh, samples.samples))
         too_noisy |= not separate and _noise_level(mesh, samples) > TOO_NOISY

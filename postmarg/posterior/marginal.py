@@ -106,7 +106,7 @@ class Marginal:
         return self.probability(upper=x)
 
     def probability(self, lower: ArrayLike | None = None, upper: ArrayLike | None = None) -> Estimate:
-        """Return P(lower < X ≤ upper). A side left out is open."""
+        """Return P(lower < X ≤ upper). A side left out is open. For an angle it is the arc from one to the other."""
         return self._warned(self.quietly("probability", (lower, upper)))
 
     def quantile(self, p: ArrayLike) -> Estimate:
@@ -128,7 +128,7 @@ class Marginal:
         """Return an answer without warning, for a caller that reports many at once.
 
         `name` is "pdf", "probability" (of a pair), "quantile", "mode" or "hdi". For an angle, "median" is
-        measured from the side opposite the mean, and "arcs" is the HDI without its cut at the seam.
+        measured from where its circle was cut, and "arcs" is the HDI without its cut at the seam.
         """
         if name == "pdf":
             found = self._pdf(argument)
@@ -140,6 +140,8 @@ class Marginal:
             found = self._quantile(np.array(0.5), None)
         elif name == "mode":
             found = replace(self._mode, value=self._wrapped(self._mode.value))
+            if self.wraps_at is not None and self._mode.value in (self.support.lower, self.support.upper):
+                found = replace(found, doubt=peaks.TIED)  # the circle is cut where the draws are sparse
         else:
             found = peaks.highest_density_region(
                 self._masses, default_probability(argument), self._mode, self._is_smooth
@@ -233,11 +235,22 @@ class Marginal:
             check_points(-np.inf if lower is None else lower, "lower"),
             check_points(np.inf if upper is None else upper, "upper"),
         )
+        if self.wraps_at is not None and lower is not None and upper is not None and np.isfinite([low, high]).all():
+            return self._probability_of_arcs(low, high)
         if (low > high).any():
             raise InputError("lower must not exceed upper. Swap them.")
-        ends, masses, curve = np.stack([low.ravel(), high.ravel()]), self._masses, self.curve
         if self.wraps_at is not None:
-            ends = np.clip(ends, self.wraps_at, self.wraps_at + self.period)
+            low, high = np.clip([low, high], self.wraps_at, self.wraps_at + self.period)
+        return self._mass_between(low, high)
+
+    def _probability_of_arcs(self, low: Array, high: Array) -> peaks.Found:
+        """Go round from `low` to `high`, across the seam if need be, and at most once."""
+        return self._mass_between(
+            low, low + np.where(high >= low, np.minimum(high - low, self.period), (high - low) % self.period)
+        )
+
+    def _mass_between(self, low: Array, high: Array) -> peaks.Found:
+        ends, masses, curve = np.stack([low.ravel(), high.ravel()]), self._masses, self.curve
         y = np.clip(self._unwrapped(ends), self.support.lower, self.support.upper)
         x = curve.scale.forward(y)
         rows = masses.between(x[0], x[1])

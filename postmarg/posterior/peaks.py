@@ -14,9 +14,12 @@ from postmarg.core.types import Array
 from postmarg.posterior.probability import Masses
 
 SIGNIFICANT = 2.5
+CLEARLY = 3.5  # standard errors, which noise seldom reaches at any of the nodes
+KINK_SLOPE = 0.5
 MODE_WIDTHS = (0.1, 0.04)  # of the kernel, in local standard deviations
 REGION_WIDTHS = (0.05, 0.2, 0.6)
 TIED = "The highest point is not unique within the error: the density is flat, or has modes of equal height."
+HIDDEN_PEAK = "A peak that is too narrow to locate may be higher than this one. Look at the plot."
 UNSURE = "The number of pieces is uncertain: a peak or a dip lies within its error of the region's level."
 TOO_WIDE = "The region reaches the outermost draws. Take more draws, or lower the probability."
 
@@ -91,11 +94,48 @@ def mode(masses: Masses, already_smooth: bool) -> Found:
         t for i, t in enumerate(tries) if all(abs(t[1] - u[1]) <= 0.6 * (u[2] - u[0]) + 1e-12 for u in tries[i:])
     )
     low, y, high = _on_user_scale(masses, best, land.x)
-    return Found(y, max(y - low, high - y) / 2, doubt)
+    stderr = max(y - low, high - y) / 2
+    if not already_smooth:
+        # Smoothing moves a lopsided peak. The narrowest kernel moves it less, but by about as much again.
+        stderr = np.hypot(stderr, 2 * (_on_user_scale(masses, tries[-1][1], land.x) - y))
+        # Nor can the peak be placed within a cell better than the ratio is known to be straight there.
+        stderr = np.hypot(stderr, _cell_doubt(masses, best[1]))
+    # A narrow peak whose own height is in doubt may be a chance cluster, and then the mode is elsewhere.
+    height_error = float(stderr_of(land.noise[:, top]))
+    elsewhere = np.abs(masses.curve.scale.inverse(land.x) - y) > 8 * stderr
+    if height_error > 0.1 and 0 < top < len(gap) - 1 and (gap[elsewhere] < min(SIGNIFICANT * height_error, 1)).any():
+        doubt = TIED
+    return Found(y, stderr, doubt or (HIDDEN_PEAK if _is_topped(masses, best[1]) else ""))
+
+
+def _cell_doubt(masses: Masses, x: float) -> float:
+    """Return how far a peak moves if the ratio bends within its cell as it does from one cell to the next."""
+    curve = masses.curve
+    cell = int(np.clip(curve.locate(np.array([x]))[0][0], 2, len(masses.nodes) - 4))
+    nodes, ratio = masses.nodes[cell - 2 : cell + 4], np.maximum(masses.rows[0, cell - 2 : cell + 4], 1e-9)
+    width = nodes[3] - nodes[2]
+    of_ratio, of_pilot = (
+        np.abs(np.diff(np.diff(v) / np.diff(nodes))).max() for v in (np.log(ratio), _log_pilot(masses, nodes))
+    )
+    noise = stderr_of(np.diff(np.diff(masses.rows[1:, cell - 2 : cell + 4] / ratio) / np.diff(nodes))).max()
+    share = max(of_ratio - SIGNIFICANT * noise, 0) / (of_ratio + of_pilot + 1e-300)
+    return float(share * width * np.exp(curve.scale.log_jacobian(np.array(x))))
+
+
+def _is_topped(masses: Masses, x: float) -> bool:
+    """Say whether the curve, unsmoothed, is anywhere clearly higher than at x."""
+    rows = masses.curve.density(np.append(_grid(masses), x))
+    return bool(
+        (
+            rows[0] - rows[0, -1]
+            > CLEARLY * np.hypot(stderr_of(rows[1:]), stderr_of(rows[1:, -1])) + 0.05 * rows[0, -1]
+        ).any()
+    )
 
 
 def _summit(masses: Masses, x: Array, width: float) -> Array:
     """Return where the slope of the log density is two standard errors above zero, zero, and two below."""
+    already_smooth = not width
     nodes, ratio = masses.nodes, np.maximum(masses.rows[0], 1e-9 * masses.rows[0].max())
     steps = np.diff(np.vstack([np.log(ratio), masses.rows[1:] / ratio]), axis=1)
     widths, centres = np.diff(nodes), (nodes[1:] + nodes[:-1]) / 2
@@ -105,7 +145,14 @@ def _summit(masses: Masses, x: Array, width: float) -> Array:
     rows = steps[:, near] @ (kernel / widths[near] / np.maximum(kernel.sum(axis=1, keepdims=True), 1e-300)).T
     step = 1e-5 * (x[-1] - x[0])
     slope = rows[0] + (_log_pilot(masses, x + step) - _log_pilot(masses, x - step)) / (2 * step)
-    error = 2 * stderr_of(rows[1:])
+    error = stderr_of(rows[1:])
+    if masses.curve.local_error is not None and not already_smooth:
+        # Within a cell that holds a kink, the slope is not the cell's mean slope.
+        kinks = (
+            np.maximum(*(masses.curve.local_error[near + side] / ratio[near + side] for side in (0, 1))) / widths[near]
+        )
+        error = np.hypot(error, (kernel @ kinks) / np.maximum(kernel.sum(axis=1), 1e-300) * KINK_SLOPE)
+    error = 2 * error
 
     top = int(np.argmax(np.concatenate([[0], np.cumsum(slope[1:] + slope[:-1])])))
 
@@ -136,8 +183,8 @@ def highest_density_region(masses: Masses, prob: float, peak: Found, already_smo
         ends = _crossings(land, level)
         if settled := _is_settled(land, level):
             break
-    stderr = _end_errors(masses, land, ends)
-    doubt = "" if settled else UNSURE
+    stderr = _end_errors(masses, land, ends, level)
+    doubt = "" if settled and not _leaves_out_a_peak(masses, ends, level) else UNSURE
     at_mode = np.clip(masses.curve.scale.forward(np.atleast_1d(peak.value)), land.x[0], land.x[-1])
     held = _mass_at(masses, ends, land.x)
     flat = np.mean(np.abs(land.height - level) < 5 * np.minimum(stderr_of(land.noise), 0.01)) > 0.7
@@ -182,7 +229,14 @@ def _is_settled(land: Landscape, level: float) -> bool:
     return len(pieces) < 2 or bool(clear[pieces[0] : pieces[-1] + 1].all())
 
 
-def _end_errors(masses: Masses, land: Landscape, ends: Array) -> Array:
+def _leaves_out_a_peak(masses: Masses, ends: Array, level: float) -> bool:
+    """Say whether the curve, unsmoothed, is well above the level anywhere outside the region."""
+    x = _grid(masses)
+    rows = masses.curve.density(x[~((ends[:, :1] <= x) & (x <= ends[:, 1:])).any(axis=0)])
+    return bool((rows[0] > np.maximum(1.5 * np.exp(level), np.exp(level) + 0.7 * stderr_of(rows[1:]))).any())
+
+
+def _end_errors(masses: Masses, land: Landscape, ends: Array, height: float) -> Array:
     """Linearise the two conditions: equal heights at the free ends, and a fixed mass between them."""
     x, signs = ends.ravel(), np.tile([-1, 1], len(ends))
     free = (x > land.x[0]) & (x < land.x[-1])
@@ -197,4 +251,8 @@ def _end_errors(masses: Masses, land: Landscape, ends: Array) -> Array:
         heights = land.noise[:, np.searchsorted(land.x, x)]
         level = (heights @ lever - masses.tail(x)[1:] @ signs) / lever.sum()
         errors[free] = stderr_of((level[:, None] - heights) / slope)
+    # An end on a bound is certain only if the density there is clearly above the level.
+    clear = land.x[land.height - height > 2 * stderr_of(land.noise)]
+    if len(clear):
+        errors[~free] = np.abs(ends.ravel()[~free, None] - clear).min(axis=1) / 2
     return errors.reshape(ends.shape)

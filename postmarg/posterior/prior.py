@@ -8,7 +8,7 @@ from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
-from scipy import integrate
+from scipy import integrate, special
 
 from postmarg.core.batches import Z_LIMIT
 from postmarg.core.errors import InputError
@@ -24,9 +24,14 @@ from postmarg.posterior.validation import FEWEST_DRAWS
 Null: TypeAlias = float | tuple[float, float]
 
 QUADRATURE_ERROR = 1e-6  # a mass this near to one has not been cut
+WINDINGS = 8  # turns to either side that a prior for an angle may reach
 AGREEMENT = 0.01  # the relative difference that is forgiven, since a typed density has been rounded
 
 OTHER_PRIOR = "prior= differs from the model's prior, so the model's was used. Remove one of them."
+EXCLUDED = (
+    "Some posterior draws lie where the prior has no mass, so it is not the prior that they came from. "
+    "Pass the prior that was sampled, on the same scale."
+)
 UNDECLARED = (
     "The posterior draws stop abruptly where the prior goes on. If that is a bound, declare it with bounds=, "
     "and the prior will be cut to it."
@@ -108,6 +113,8 @@ def find_prior(
     prior = next(p for p in (of_model, passed) if p is not None)
     if passed is not None and isinstance(prior, Marginal) and not isinstance(passed, Marginal):
         prior = passed  # it agrees with the model's draws, and has no error
+    if _excludes_draws(prior, posterior):
+        return prior, EXCLUDED
     return prior, UNDECLARED if _outruns_the_draws(prior, posterior) else ""
 
 
@@ -116,6 +123,16 @@ def _room(posterior: Marginal) -> Support:
     if posterior.wraps_at is None:
         return posterior.declared_support
     return Support(posterior.wraps_at, posterior.wraps_at + posterior.period)
+
+
+def _excludes_draws(prior: Prior, posterior: Marginal) -> bool:
+    """Say whether the posterior has mass outside the prior's support."""
+    if isinstance(prior, float):
+        return False
+    outer = posterior.quietly("quantile", [0.01, 0.99]).value
+    if isinstance(prior, ExactPrior):
+        return bool(np.isneginf(prior.logpdf(outer)).any())
+    return prior.wraps_at is None and not prior.support.lower <= outer[0] <= outer[1] <= prior.support.upper
 
 
 def _outruns_the_draws(prior: Prior, posterior: Marginal) -> bool:
@@ -162,7 +179,14 @@ def _passed(given: Any, posterior: Marginal) -> Prior:
         def mass(low: float, high: float) -> float:
             return float(sf(low) - sf(high) if given.cdf(low) > 0.5 else given.cdf(high) - given.cdf(low))
 
-        return cut_to(ExactPrior(given.logpdf, Support(), "prior=", mass), _room(posterior), posterior.label)
+        if np.ndim(given.logpdf(0.0)):
+            raise InputError(f"prior= has array parameters, but {posterior.label!r} is one scalar. Pass its own law.")
+        stated = ExactPrior(given.logpdf, Support(), "prior=", mass)
+        return cut_to(
+            stated if posterior.wraps_at is None else _wrapped(stated, posterior.period),
+            _room(posterior),
+            posterior.label,
+        )
     try:
         values = np.asarray(given, dtype=float)
     except (TypeError, ValueError) as error:
@@ -170,6 +194,19 @@ def _passed(given: Any, posterior: Marginal) -> Prior:
             f"prior must be a SciPy distribution, a number or an array of draws, but got {given!r}."
         ) from error
     return float(values) if values.ndim == 0 else _from_draws(values.ravel(), posterior)
+
+
+def _wrapped(prior: ExactPrior, period: float) -> ExactPrior:
+    """Wind a law on the line around the circle."""
+    shifts = period * np.arange(-WINDINGS, WINDINGS + 1)
+
+    def logpdf(x: Array) -> Array:
+        # The nudge keeps a law that spans exactly one turn from counting twice where its ends meet.
+        return special.logsumexp(prior.logpdf(np.add.outer(shifts, x + 1e-9 * period)), axis=0)
+
+    return replace(
+        prior, logpdf=logpdf, mass=lambda low, high: sum(prior.probability(low + s, high + s) for s in shifts)
+    )
 
 
 def _model_draws(draws: Draws, name: str, rng: Seed) -> Array | None:

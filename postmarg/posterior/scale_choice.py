@@ -25,13 +25,16 @@ from postmarg.posterior.scale import QUARTILE, Scale, reopened, weighted_quantil
 LIGHT_TAILS, HEAVY_TAILS = (3.2, 6.0), (4.7, 12.0)
 # The densest eighth of the draws is 1.07 times as dense as the densest half for a normal law, and 1.3 for Laplace's.
 SHARP_PEAK = 1.2
+SPIKE_HEIGHT = 3.0  # standard errors of the log density, which one smooth marginal in twenty reaches somewhere
 VALLEY_DEPTH = 4.0  # standard errors of the log density in a sixteenth of the draws
 FEWEST_IN_PEAK, FEWEST_IN_VALLEY = 8, 4  # independent draws; a narrower core would chase chance clusters
 PLAUSIBLE = 4.0  # nats below the best, within which a line of search goes on
 
 # Prices, in nats: the log prior odds against a candidate.
 CORE_PRICE = 1.0  # for each fourfold narrowing, which has that many more places to fit by chance
+SPIKE_PRICE = 3.0  # it could have been anywhere
 FINER_PRICE = 1.0
+CERTAIN = 20.0
 EDGE_PRICE = 4.0  # a bound that nobody declared is unusual, and its place is fitted
 # Gradients pin down far more than the draws can judge, and do best on a plain scale unless the tails are heavy.
 SQUASH_PRICE_WITH_GRADIENTS = 2.0
@@ -58,7 +61,8 @@ def rank_for_gradients(sample: Sample, score: Array) -> tuple[list[Candidate], f
     doubts = np.array([exponent_at(sample, score, sign).doubt if near else 1.0 for near, sign in sides])
     below, above = doubts < np.where(reachable_bounds(sample), DOUBT_IF_REACHED, DOUBT_IF_NOT)
     shapes, search = _shapes(sample, (below, above)), _Search()
-    if len(shapes) == 1 and shapes[0].has_light_tails and not shapes[0].has_sharp_peak:
+    is_plain = shapes[0].has_light_tails and not (shapes[0].has_sharp_peak or any(shapes[0].spikes(len(sample.u) / 2)))
+    if len(shapes) == 1 and is_plain:
         return [Candidate(Layout(sample, shapes[0].plain), 0.0)], 0.0
     log_odds = special.logit(np.clip(doubts, 1e-9, DOUBT_IF_REACHED))
     for shape in shapes:
@@ -70,8 +74,10 @@ def rank_for_gradients(sample: Sample, score: Array) -> tuple[list[Candidate], f
 def rank_for_draws(sample: Sample, with_edges: Sample | None) -> list[Candidate]:
     """Return the candidates, the best first. `with_edges` has further bounds, where the draws seem to stop."""
     search = _Search()
-    for shape in _shapes(sample, reachable_bounds(sample)):
-        search.explore(shape, 0.0, with_gradients=False)
+    for shape in _shapes(sample, near_bounds(sample) if sample.is_angle else reachable_bounds(sample)):
+        # An angle's density is smooth across its cut, so it is finite there.
+        kept = sum(np.isfinite(shape.plain.ends)) if sample.is_angle else 0
+        search.explore(shape, -CERTAIN * kept, with_gradients=False)
     if with_edges is not None:
         price = EDGE_PRICE * (sum(with_edges.support.finite) - sum(sample.support.finite))
         for shape in _shapes(with_edges, reachable_bounds(with_edges)):
@@ -100,6 +106,8 @@ class _Search:
             wide = squashed(shape.plain.centre, 2 * shape.plain.spread)
             best = max(best, self.add(wide, price + (-squash_price if shape.has_heavy_tails else squash_price)))
         worth = len(shape.sample.u) / max([1.0, *self.times])
+        for centre, spread in shape.spikes(worth):
+            self.add(squashed(centre, spread), price + SPIKE_PRICE)
         lines = [shape.peaks(worth)] if shape.has_sharp_peak or not with_gradients else []
         lines += [] if with_gradients else [shape.valleys(worth)]
         for line in lines:
@@ -168,6 +176,24 @@ class _Shape:
                 return
             yield float(centre), float(widths.min()) / 2
             count //= 4
+
+    def spikes(self, worth: float) -> Iterator[tuple[float, float]]:
+        """Yield the same for the narrow window that stands out most from both its sides, if it does so clearly."""
+        best, steps = (SPIKE_HEIGHT, 0.0, 0.0), len(self.quantiles) - 1
+        for count in (steps // 2**k for k in range(4, 10) if worth >= FEWEST_IN_PEAK * 2**k):
+            # A window of `count` steps, between flanks of twice as many. Past the outermost draws they are empty.
+            room = np.ptp(self.quantiles) * np.arange(1, 2 * count + 1)
+            padded = np.concatenate([self.quantiles[0] - room[::-1], self.quantiles, self.quantiles[-1] + room])
+            edges = [padded[k * count : len(padded) - (5 - k) * count] for k in (0, 2, 3, 5)]
+            left, window, right = np.maximum(np.diff(edges, axis=0), 1e-300)
+            z = (np.log(np.minimum(left, right) / 2) - np.log(window)) * math.sqrt(count * worth / steps / 1.5)
+            # A window that one repeated value fills for a third or more is an atom, which no density should follow.
+            repeated = np.cumsum(padded[count // 3 :] == padded[: -(count // 3)])
+            z[repeated[3 * count :][: len(z)] > repeated[2 * count - count // 3 - 1 :][: len(z)]] = 0
+            at = int(np.argmax(z))
+            best = max(best, (z[at], edges[1][at] + window[at] / 2, window[at] / 2))
+        if best[2]:
+            yield float(best[1]), float(best[2])
 
     def valleys(self, worth: float) -> Iterator[tuple[float, float]]:
         """Yield the same for the deepest valley between denser stretches, if there is one."""

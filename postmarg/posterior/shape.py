@@ -1,6 +1,7 @@
 """What the draws alone reveal about a quantity: no density, atoms, hard edges and gaps."""
 
 import numpy as np
+from scipy import ndimage
 
 from postmarg.core.support import Support
 from postmarg.core.types import Array
@@ -9,6 +10,7 @@ FEWEST_VALUES = 20
 FINELY_ROUNDED = 100  # whole numbers between the quartiles
 COARSE = 0.02  # the share of one value at which rounding, or an atom, spoils a density
 RARE_ATOM = 1e-3  # a share that is below the error of any answer but those of the longest runs
+PILED_UP = 1.0  # other draws that the average draw ties with
 FEWEST_VISITS = 5
 NEIGHBOURS = 16
 ISLAND = 25  # distinct values on either side of a gap
@@ -51,6 +53,19 @@ def chance_of_a_tie(ordered: Array) -> float:
     multiples = gaps / step[:, None]
     on_lattice = np.mean(np.abs(multiples - np.round(multiples)) < 0.1, axis=1) > 0.7
     return float(np.sum(on_lattice * mass**2 * step / gaps.sum(axis=1)))
+
+
+def unrounded(values: Array, support: Support) -> Array:
+    """Spread values that rounding has piled up over their rounding intervals, so that a fit sees no comb."""
+    moved = np.diff(values, prepend=np.nan) != 0
+    ordered = np.sort(values[moved])
+    if not (ordered[1:] == ordered[:-1]).any() or chance_of_a_tie(ordered) * len(ordered) < PILED_UP:
+        return values
+    distinct, place = np.unique(values, return_inverse=True)
+    step = ndimage.minimum_filter1d(np.diff(distinct, append=np.inf), NEIGHBOURS)[place]
+    low, high = np.maximum(values - step / 2, support.lower), np.minimum(values + step / 2, support.upper)
+    # The seed is fixed, so that the same trace always gives the same result. A rejected move stays a repeat.
+    return low + (high - low) * np.random.default_rng(0).random(len(ordered))[np.cumsum(moved) - 1]
 
 
 def atom_note(values: Array, weights: Array) -> str:

@@ -21,7 +21,7 @@ def validated(draws: Draws, selections: Sequence[Selection], nan_policy: str) ->
         raise InputError(f"There are {draws.count:,} draws, past the limit of {MOST_DRAWS:,}. Thin the chains.")
     bad = np.zeros(draws.count, dtype=bool)
     for selection in selections:
-        _check_bounds(draws.variables[selection.name], selection)
+        _check_bounds(draws.variables[selection.name], selection, draws.weights > 0)
     for name, kind, table, columns in _tables(draws, selections):
         rows, count = np.zeros(draws.count, dtype=bool), 0
         for part in _parts(columns, draws.count):
@@ -61,7 +61,7 @@ def _tables(draws: Draws, selections: Sequence[Selection]) -> Iterator[tuple[str
         yield block.name, "gradient", block.gradient, mine - start
 
 
-def _check_bounds(variable: Variable, selection: Selection) -> None:
+def _check_bounds(variable: Variable, selection: Selection, counted: Array) -> None:
     bounded = np.flatnonzero(np.isfinite(variable.bounds[selection.elements]).any(axis=1))
     for part in _parts(bounded, len(variable.values)):
         values = read_columns(variable.values, selection.elements[part])
@@ -69,7 +69,7 @@ def _check_bounds(variable: Variable, selection: Selection) -> None:
         # A draw stored in single precision can round to just beyond its bound.
         slack = np.abs(values) * (1e-7 if variable.values.dtype == np.float32 else 0.0)
         with np.errstate(invalid="ignore"):
-            outside = (values + slack < lower) | (values - slack > upper)
+            outside = ((values + slack < lower) | (values - slack > upper)) & counted
         if outside.any():
             row = int(outside.any(axis=1).argmax())
             raise InputError(

@@ -152,7 +152,9 @@ def test_published_estimator_equals_the_papers_formula(shift):
     x, g, s = draws["x"][..., 0].ravel(), gradients["x"][..., 0].ravel(), 0.7
     t, below = (x + shift) * g + 1, x <= s
     c = (below * t**2)[:200].sum() / (t**2)[:200].sum()
-    marginal = postmarg.marginals(draws, gradients=gradients, method="sensitivity", shift=shift)["x[0]"]
+    marginal = postmarg.marginals(draws, gradients=gradients, method="sensitivity", shift=shift, var_names="x[0]")[
+        "x[0]"
+    ]
     assert float(marginal.pdf(s)) == pytest.approx(np.mean(((below - c) * t)[200:]) / (s + shift))
     with pytest.warns(postmarg.PostmargWarning, match="minus its shift") if shift == 0 else np.errstate():
         assert marginal.pdf(0).reliable == (shift != 0)
@@ -177,7 +179,8 @@ def test_any_smooth_mixture_gives_a_true_density_near_the_truth(seed):
     grid = np.linspace(-25, 25, 50_001)
     density = extrapolated(marginal.pdf, grid).value
     assert density.min() >= 0
-    assert np.trapezoid(density, grid) == pytest.approx(1, abs=1e-5)
+    outside = marginal.quietly("probability", ([-np.inf, 25], [-25, np.inf])).value.sum()  # an extrapolated tail
+    assert (np.trapezoid(density, grid) + outside, outside < 1 / x.size) == (pytest.approx(1, abs=1e-5), True)
     assert_agrees(marginal.pdf(means), stats.norm.pdf(means[:, None], means, sds) @ weights, 0.1)
 
 

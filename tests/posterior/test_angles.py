@@ -74,3 +74,27 @@ def test_bayes_factors_against_a_uniform_angle():
         )
     mass = LAW.cdf(np.radians(-5)) - LAW.cdf(np.radians(-35))
     assert_agrees(postmarg.bayes_factor(draws, "x", ref_val=(330, 360), **options).bf01, 11 * mass / (1 - mass), 2e-3)
+
+
+def test_a_prior_is_wound_around_the_circle():
+    draws, gradients = angle(360, 5)
+    for prior in (stats.uniform(-180, 360), stats.uniform(0, 360), stats.norm(0, 500)):
+        result = postmarg.bayes_factor(draws, "x", gradients=gradients, circular={"x": 360}, prior=prior, ref_val=0)
+        assert_agrees(result.bf01, 2 * np.pi * LAW.pdf(np.radians(5)), 2e-3, z=6)
+
+
+def test_the_probability_of_an_arc_across_the_seam():
+    draws, gradients = angle(360, 0)
+    marginal = postmarg.marginals(draws, gradients=gradients, circular={"x": 360})["x"]
+    assert_agrees(marginal.probability([-10, 350, 350], [10, 10, 370]), [2 * LAW.cdf(np.radians(10)) - 1] * 3, 2e-3)
+    assert float(marginal.probability(0, 360)) == pytest.approx(1)
+
+
+@pytest.mark.filterwarnings("ignore::postmarg.PostmargWarning")
+@pytest.mark.parametrize("concentration", [1e-9, 0.3])
+def test_a_broad_angle_gets_no_false_peak(concentration):
+    for seed in range(20):
+        x = np.random.default_rng(seed).vonmises(0, concentration, SHAPE)
+        marginal = postmarg.marginals({"x": x}, circular="x")["x"]
+        assert marginal.pdf([marginal.support.lower, np.pi]).value == pytest.approx(0.14, abs=0.06)
+        assert not marginal.mode().reliable or marginal.mode().stderr > 0.02

@@ -6,6 +6,7 @@ import pytest
 from scipy import integrate, optimize, stats
 
 import postmarg
+from models.laws import Law, Mixture
 from postmarg.posterior import arviz_compat
 from tests.helpers import SHAPE, assert_agrees, banana, extrapolated, flagged, normals, one_variable
 from tests.posterior.test_accuracy import LAWS, banana_density
@@ -168,3 +169,28 @@ def test_summary():
     assert "&lt;b&gt;" in table._repr_html_()
     assert max(map(len, repr(result.summary()).splitlines())) <= 120
     assert "one: No density: constant." in result.report()
+
+
+def spiked(share, mean, sd):
+    return Law("", Mixture((stats.norm(), stats.norm(mean, sd)), np.array([1 - share, share])))
+
+
+def marginal_of(law, seed):
+    x = law.quantile(np.random.default_rng(seed).random(4000))
+    return postmarg.marginals({"x": x}, gradients={"x": law.score(x)}, bounds={"x": law.bounds})["x"]
+
+
+@pytest.mark.parametrize(
+    "law", [spiked(0.02, 1, 0.02), Law("", stats.skewnorm(10)), Law("", stats.laplace_asymmetric(3))], ids=range(3)
+)
+def test_the_mode_of_a_narrow_or_lopsided_peak(law):
+    grid = np.linspace(-1, 2, 600_001)
+    for seed in range(6):
+        mode = marginal_of(law, seed).mode()
+        assert abs(mode.value - grid[law.pdf(grid).argmax()]) < 6 * mode.stderr < 0.4
+
+
+def test_a_region_that_may_leave_out_a_narrow_peak_holds_it_or_is_flagged():
+    for seed in range(5):
+        region = marginal_of(spiked(0.01, 2.5, 0.02), seed).quietly("hdi", 0.9)
+        assert not region.reliable or region.value[-1, 0] < 2.5 < region.value[-1, 1]

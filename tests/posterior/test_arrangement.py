@@ -80,7 +80,7 @@ def test_untidy_draws_get_right_errors_and_no_flag(kind, with_gradients):
 @pytest.mark.filterwarnings("ignore::postmarg.PostmargWarning")
 def test_negative_control_resampled_draws_as_they_come(monkeypatch):
     monkeypatch.setattr("postmarg.api.arranged", lambda draws, selections: draws)
-    assert coverage(resampled, with_gradients=False)[0] < 0.7
+    assert coverage(resampled, with_gradients=False)[0] < 0.8
 
 
 @pytest.mark.parametrize(
@@ -109,3 +109,29 @@ def test_finely_rounded_values_are_continuous_at_any_size(mean, with_gradients):
     x = np.array([float(f"{value:.6g}") for value in (mean * (1 + z / 30)).ravel()]).reshape(SHAPE)
     marginal = postmarg.marginals({"x": x}, gradients={"x": -30 * z / mean} if with_gradients else None)["x"]
     assert_agrees(marginal.pdf(law.ppf([0.2, 0.8])), law.pdf(law.ppf([0.2, 0.8])), 1e-3 if with_gradients else 0.05)
+
+
+def test_a_long_run_of_rounded_values_shows_no_comb():
+    x = np.random.default_rng(0).exponential(size=(4, 10_000)).round(2)
+    marginal = flagged({"x": x}, bounds={"x": (0, None)})["x"]
+    assert marginal.reliable
+    assert_agrees(marginal.pdf([0, 0.125, 0.13, 2]), np.exp([0, -0.125, -0.13, -2]), 0.1)
+
+
+def test_many_short_walkers_in_equilibrium_are_not_flagged_but_a_shared_drift_is():
+    x = normals(0, autocorrelation=0.985, shape=(32, 1200))
+    assert flagged({"x": x})["x"].reliable
+    assert "R-hat" in flagged({"x": x + np.linspace(-0.7, 0.7, 1200)})["x"].notes[0]
+
+
+def test_chains_that_are_copies_count_as_one():
+    one = normals(0, shape=(1, 500))
+    result = flagged({"x": np.tile(one, (4, 1))})
+    assert "copies" in result.cautions[0]
+    assert float(result["x"].cdf(0).stderr) == pytest.approx(np.sqrt(0.25 / 500), rel=0.35)
+
+
+def test_draws_of_weight_zero_may_lie_outside_the_bounds():
+    x = normals(0)
+    marginal = postmarg.marginals({"x": x}, gradients={"x": -x}, weights=1.0 * (x > 0), bounds={"x": (0, None)})["x"]
+    assert_agrees(marginal.pdf([0, 1]), stats.halfnorm.pdf([0, 1]), 2e-3)

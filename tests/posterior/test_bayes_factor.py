@@ -130,6 +130,7 @@ def test_an_improper_prior_is_refused():
         ({"prior": PRIOR, "ref_val": (1, 0)}, "low < high"),
         ({"prior": PRIOR, "ref_val": (None, None)}, r"inside \(0, 1\)"),
         ({"prior": PRIOR, "ref_val": -1, "bounds": {"mu": (0, None)}}, "outside the bounds"),
+        ({"prior": stats.norm([0, 1])}, "array parameters"),
         ({"prior": "normal"}, "prior must be"),
         ({"prior": stats.uniform(5, 1), "ref_val": 0.6, "bounds": {"mu": (0, 2)}}, "no mass within its bounds"),
         ({"prior": PRIOR, "method": "kde"}, "no argument of bayes_factor named .method"),
@@ -225,3 +226,9 @@ def test_the_cautions_of_the_run_are_warned_of_once():
             {"mu": np.tile(MU[0], 3)[np.random.default_rng(0).permutation(3000)]}, "mu", ref_val=0.5, prior=PRIOR
         )
     assert (len(caught), len(result.cautions), result.reliable) == (1, 1, True)
+
+
+@pytest.mark.parametrize("prior", [stats.uniform(0.5, 3), np.random.default_rng(0).uniform(0, 0.6, 5000)])
+def test_a_prior_that_cannot_have_given_the_draws_is_flagged(prior):
+    with pytest.warns(postmarg.PostmargWarning, match="where the prior has no mass"):
+        postmarg.bayes_factor({"mu": MU}, "mu", ref_val=0.55, gradients=ARRAYS["gradients"], prior=prior)

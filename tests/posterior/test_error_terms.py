@@ -83,6 +83,7 @@ def test_a_term_that_a_whole_family_needs(term, monkeypatch):
 ACCIDENTS = {
     "sparse intervals": ([2168, 2303], (stein, "_sparse_noise", lambda *arguments: 0.0)),
     "valley guard": ([2412, 915], (stein, "_empty_valleys", lambda mesh, *_: np.zeros(mesh.intervals, dtype=bool))),
+    "empty stretches": ([11752], (doubt, "with_empty_stretches", unchanged)),
     "unseen tails": ([878, 1179, 335], (doubt, "with_unseen_tails", unchanged)),
     "rivals": ([2591, 998], (doubt, "with_rivals", unchanged)),
     "sparse tails": ([2629], (doubt, "with_sparse_tails", unchanged)),

@@ -66,7 +66,7 @@ def with_sparse_tails(curve: Curve, x: Array, time: float) -> Curve:
             hat = np.maximum(1 - np.abs(depth - level), 0)
             mass = max(masses @ (hat * curve.ratio), 1e-300)
             claimed = stderr_of(curve.noise @ (masses * hat)) / mass
-            # A hat from k/3 over k to 3k holds 4k/3 draws. Beside a bound one cell may hold far more, and a third count.
+            # A hat from k/3 over k to 3k holds 4k/3 draws. A cell at a bound may hold far more; a third count.
             floor = TAIL_COUNTS * math.sqrt(time / max(4 * rank / 3, mass * len(x) / 3))
             if claimed < floor:
                 rows.append(math.sqrt(floor**2 - claimed**2) * hat * curve.ratio)

@@ -78,7 +78,8 @@ def audit(cdf: Callable[[Array], Array], values: Array, weights: Array, leeway: 
     expected, allowed = np.clip(masses[0], least, 1 - least), (masses[1:] ** 2).sum(axis=0)
 
     edges = np.concatenate([[0, 0], ranks, [count, count]])
-    effect = _design_effects(variance, observed, edges[stop] - edges[start], size, count)
+    draws = np.array([edges[start], edges[stop] - edges[start], count - edges[stop]])
+    effect = _design_effects(variance, observed, draws, size)
     own = count * allowed / np.maximum(*(share * (1 - share) for share in (observed, expected)))
     effect += np.fmin(own, leeway * effect)
     divergence = special.rel_entr(observed, expected) + special.rel_entr(1 - observed, 1 - expected)
@@ -114,16 +115,16 @@ def _windows(bins: int) -> tuple[Array, Array, Array]:
     return start, stop, sizes
 
 
-def _design_effects(variance: Array, observed: Array, draws: Array, size: Array, count: int) -> Array:
+def _design_effects(variance: Array, observed: Array, draws: Array, size: Array) -> Array:
     """Return each window's own design effect, but no less than is typical of windows of its size.
 
     A chain may linger in a tail, or stay away for long, and a window with few draws cannot reveal that. So
-    the tails, and windows with few draws, get the largest effect that any tail shows.
+    a window with few draws below, in or above it (the rows of `draws`) gets the largest effect that any tail shows.
     """
-    own = count * variance / np.maximum(observed * (1 - observed), 1e-300)
+    own = draws.sum(axis=0) * variance / np.maximum(observed * (1 - observed), 1e-300)
     typical = np.empty_like(own)
     for each in np.unique(size):
         typical[size == each] = np.median(own[size == each])
     of_tails = own[size == 0].max()
-    is_outer = (size == 0) | (np.minimum(draws, count - draws) < WELL_FILLED * max(typical[0], 1))
+    is_outer = draws.min(axis=0) < WELL_FILLED * max(typical[0], 1)
     return np.maximum(np.maximum(own, np.where(is_outer, np.maximum(typical, of_tails), typical)), 1)

@@ -20,7 +20,8 @@ from postmarg.posterior.quantity import Quantity
 METHODS = ("auto", "stein", "smooth", "sensitivity", "kde")
 FINENESS = (1, 3)  # the knots of a first fit and of a safer one, relative to the usual number
 # Where its gradients are noisy, an unbiased curve can be less precise than the draws, and its band says so.
-LEEWAY = {"stein": 3.0, "sensitivity": np.inf}
+# A KDE ends short of its outermost draws.
+LEEWAY = {"kde": 1.0, "stein": 3.0, "sensitivity": np.inf}
 PAIRED = 0.01  # of the spread: far above rounding, and far below what the audit can see
 
 STRAYS = (

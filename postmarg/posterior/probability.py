@@ -30,7 +30,7 @@ class Masses:
         left, width = self.nodes[cell], self.nodes[cell + 1] - self.nodes[cell]
         start, length = (x, left + width - x) if upper else (left, x - left)
         points = start[:, None] + length[:, None] * GAUSS_POINTS
-        terms = np.exp(self.curve.log_q(points)) * GAUSS_WEIGHTS * length[:, None]
+        terms = np.exp(np.minimum(self.curve.log_q(points), 200)) * GAUSS_WEIGHTS * length[:, None]
         to_upper = (terms * (points - left[:, None])).sum(axis=1) / width
         partial = self.rows[rows, cell] * (terms.sum(axis=1) - to_upper) + self.rows[rows, cell + 1] * to_upper
         return partial + (self.above[rows, cell + 1] if upper else self.below[rows, cell])

@@ -51,7 +51,7 @@ def correct(mesh: Mesh, score: Array, influence: Array, pilot: Pilot) -> tuple[A
     trust[:, CELLS // 2 :: CELLS] *= ~_empty_valleys(mesh, log_q[FOLDS], pilot.count_time)
 
     mass = np.maximum(gauss_masses(mesh.knots, cubics) @ np.ones(3), 1e-100)
-    beyond = np.exp(log_q[:FOLDS, [0, -1]]) / tail_rates(mesh.knots, cubics) * ~np.array(mesh.closed)
+    beyond = np.exp(np.minimum(log_q[:FOLDS, [0, -1]], 200)) / tail_rates(mesh.knots, cubics) * ~np.array(mesh.closed)
     unmeasured = mesh.cell_sums(influence + _tail_allowance(residual**2 / variance.ravel()[slot]) * residual)
     unmeasured += _sparse_noise(mesh, log_q[FOLDS], noise_variance.mean(axis=0), mass.mean(axis=0), pilot.count_time)
     sums = np.array([mesh.counts, mesh.cell_sums(residual), unmeasured])

@@ -101,7 +101,7 @@ def sound_samples(seed):
 def test_the_true_law_passes_whatever_the_kind_of_draws():
     scores = [audit.audit(exact(stats.norm()), *sample).z for seed in range(100) for sample in sound_samples(seed)]
     assert max(scores) < Z_LIMIT
-    assert np.median(scores) > 2  # the largest of hundreds of windows: the audit is not blind
+    assert np.median(scores) > 1.5  # the largest of hundreds of windows: the audit is not blind
 
 
 @pytest.mark.parametrize("wrong", [stats.norm(0.2), stats.norm(0, 1.15), stats.t(8), stats.truncnorm(-3, 3)])

@@ -13,7 +13,7 @@ from benchmarks.common import environment
 from models.generated import LEVELS, generate, judge
 
 FAR_OFF = 6  # standard errors
-FIRST_SEED = 1_000_000  # the constants were tuned on seeds below 100,000
+FIRST_SEED = 5_000_000  # the constants were tuned on seeds below 2,000,000
 GROUPS = {"family": "Laws", "gradients": "Gradients", "kind": "Draws", "length": "Length"}
 
 

@@ -10,6 +10,8 @@ from postmarg.posterior import skew
 from postmarg.posterior.curve import Curve, edge_masses
 from postmarg.posterior.spline import GAUSS_POINTS, GAUSS_WEIGHTS
 
+# A quantile stretches the error of its probability by any factor, so all the way out to the promised distance.
+STRETCHED = skew.FAR_OFF
 MOST_STEPS = 41  # five are usual
 
 
@@ -79,7 +81,7 @@ class Masses:
         x = self.inverse(p)
         error = stderr_of(self.tail(x)[1:] - origin_noise)
         nearer = np.maximum(np.minimum(p, 1 - p), 1e-300)
-        outwards, inwards = (nearer * skew.rare_ratio(sign * error / nearer) for sign in (-1, 1))
+        outwards, inwards = (nearer * skew.rare_ratio(sign * error / nearer, STRETCHED) for sign in (-1, 1))
         rare = np.where(p < 0.5, [outwards, inwards], [1 - outwards, 1 - inwards])
         others = self.inverse(np.concatenate([p - 2 * error, p + 2 * error, *rare])).reshape(4, -1)
         y = self.curve.scale.inverse(x)

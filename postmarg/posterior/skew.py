@@ -14,12 +14,12 @@ FAR_OFF = 6.0  # the distance that a reliable number is promised almost never to
 LEAST_ROOT = 0.1  # the approximation fails near zero, so a ratio stops at a thousandth
 
 
-def rare_ratio(relative_error: Array) -> Array:
-    """Return the truth over the estimate in a rare case: above one for a positive error, below for a negative."""
-    return np.maximum(1 + RARE * np.clip(relative_error, -1, 1) / 3, LEAST_ROOT) ** 3
+def rare_ratio(relative_error: Array, errors: float) -> Array:
+    """Return the truth over the estimate when it is `errors` away: above one for a positive error, below for a negative."""
+    return np.maximum(1 + errors * np.clip(relative_error, -1, 1) / 3, LEAST_ROOT) ** 3
 
 
 def widening(relative_error: Array) -> Array:
     """Return the factor, at least one, for the standard error of a positive estimate."""
     error = np.clip(relative_error, 1e-6, 1)
-    return np.maximum((rare_ratio(error) - 1) / (FAR_OFF * error), 1)
+    return np.maximum((rare_ratio(error, RARE) - 1) / (FAR_OFF * error), 1)

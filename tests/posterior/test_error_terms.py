@@ -8,7 +8,7 @@ from scipy import stats
 
 import postmarg
 from models.generated import generate, judge
-from postmarg.posterior import controls, doubt, fitting, pilot, skew, stein, survey
+from postmarg.posterior import controls, doubt, fitting, pilot, probability, stein, survey
 from tests.helpers import assert_agrees, correlated_normal, normals
 
 
@@ -88,7 +88,7 @@ ACCIDENTS = {
     "rivals": ([2591, 998], (doubt, "with_rivals", unchanged)),
     "sparse tails": ([2629], (doubt, "with_sparse_tails", unchanged)),
     "skew of a density": ([2591, 1668], (doubt, "with_skew", unchanged)),
-    "skew of a quantile": ([2306, 906], (skew, "RARE", 0.0)),
+    "skew of a quantile": ([2306, 906], (probability, "STRETCHED", 0.0)),
 }
 
 

@@ -12,7 +12,7 @@ from postmarg.posterior.arrangement import arranged
 from postmarg.posterior.contrasts import select_with_contrasts
 from postmarg.posterior.draws import Draws
 from postmarg.posterior.estimators import METHODS
-from postmarg.posterior.pipeline import estimate_selected
+from postmarg.posterior.pipeline import NO_GRADIENT, estimate_selected
 from postmarg.posterior.result import Marginals
 from postmarg.posterior.selection import Selection
 from postmarg.posterior.validation import validated
@@ -36,6 +36,7 @@ def marginals(
     progress: bool | None = None,
     client: Any = None,
     rng: Seed = None,
+    group: str = "posterior",
 ) -> Marginals:
     """Estimate posterior marginal densities from draws and their gradients.
 
@@ -44,8 +45,8 @@ def marginals(
 
     Parameters
     ----------
-    trace : InferenceData, DataTree, dict, DataFrame, path, list of paths, NumPyro MCMC or CmdStanPy fit
-        A dict holds arrays shaped (chain, draw, ...). Files are .nc, .zarr or CSV, CmdStan's included.
+    trace : InferenceData, any xarray object, dict, DataFrame, path, list of paths, NumPyro MCMC or CmdStanPy fit
+        A dict holds arrays shaped (chain, draw, ...). Files are .nc, .zarr, Parquet or CSV, Stan's included.
     model : PyMC or Bambi model, optional
         Gives the gradients and the bounds. An enclosing ``with model:`` block is found.
     gradients : dict or callable, optional
@@ -75,6 +76,8 @@ def marginals(
         Fit the marginals on a cluster. The result is the same.
     rng : optional
         Has no effect: no marginal method is random, so the same trace always gives the same result.
+    group : str
+        The group of the trace to read, such as "prior". A PyMC model then gives the gradients of its prior.
 
     Returns
     -------
@@ -103,6 +106,7 @@ def marginals(
         coords=coords,
         nan_policy=nan_policy,
         progress=progress,
+        group=group,
     )
     if method in ("stein", "sensitivity") and not draws.blocks:
         raise InputError(f'method="{method}" needs gradients. {draws.advice} Or use method="auto".')
@@ -143,6 +147,18 @@ def _warn_once(result: Marginals, draws: Draws, method: str) -> None:
     parts = []
     if not draws.blocks and method == "auto" and result:
         parts.append(f"There are no gradients, so these densities are little better than a KDE. {draws.advice}")
+    # A sampler's stored gradients are tied to a variable only if a standard transform gives its values.
+    sampled = {block.name for block in draws.blocks}
+    unused = [
+        s.name
+        for s in result.selections
+        if s.name in sampled and any(NO_GRADIENT in result[label].notes for label in s.labels if label in result)
+    ]
+    if unused:
+        parts.append(
+            f"The stored gradients of {listing(unused)} go unused, wholly or in part, because no transform of a single "
+            "coordinate gives those values. With a PyMC model, pass model= to use them."
+        )
     unreliable = [marginal for marginal in result.values() if not marginal.reliable]
     if unreliable:
         first = unreliable[0]

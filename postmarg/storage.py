@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from postmarg import __version__
+from postmarg import __version__, labels
 from postmarg.adapters.files import open_tree, unreadable
 from postmarg.core.errors import InputError
 from postmarg.core.files import replacing
@@ -25,7 +25,7 @@ from postmarg.posterior.scale import Scale
 from postmarg.posterior.selection import Selection
 from postmarg.posterior.spline import LogSpline
 
-# Format 2 adds cautions, the period of an angle, guessed bounds and local errors. A file of format 1 has none.
+# Format 2 adds cautions, the period of an angle, guessed bounds, local errors and typed labels.
 FORMAT = 2
 READABLE = (1, 2)
 STATE = "postmarg_state"
@@ -84,18 +84,18 @@ def _write_netcdf(result: Marginals, path: Path) -> None:
         "skipped": dict(result.skipped),
         "cautions": result.cautions,
         "variables": [
-            {"name": s.name, "labels": s.labels, "elements": s.elements.tolist(), "coords": _labels(s)}
+            {
+                "name": s.name,
+                "labels": s.labels,
+                "elements": s.elements.tolist(),
+                "coords": {dim: labels.to_json(axis) for dim, axis in s.coords.items()},
+            }
             for s in result.selections
         ],
     }
     arrays = {name: np.concatenate(parts) for name, parts in pools.items()}
     arrays["index"] = np.frombuffer(json.dumps(index).encode(), dtype=np.uint8)
-    curves = result.to_xarray()
-    # HDF5 reads a slash as a folder, and stores no Python objects.
-    curves = curves.rename(
-        {name: str(name).replace("/", "÷") for name in {*curves.variables, *curves.dims} if "/" in str(name)}
-    )
-    curves = curves.assign_coords({name: c.astype(str) for name, c in curves.coords.items() if c.dtype == object})
+    curves = _storable(result.to_xarray())
     curves.attrs |= {"postmarg_format": FORMAT, "postmarg_version": __version__}
     curves.to_netcdf(path, engine="h5netcdf")
     state = xr.Dataset({name: (f"{name}_offset", array) for name, array in arrays.items()})
@@ -108,11 +108,30 @@ def _write_netcdf(result: Marginals, path: Path) -> None:
     )
 
 
-def _labels(selection: Selection) -> dict[str, Any]:
-    return {
-        dim: [labels.dtype.str, (labels if labels.dtype.kind in "biuf" else labels.astype(str)).tolist()]
-        for dim, labels in selection.coords.items()
+def _storable(curves: xr.Dataset) -> xr.Dataset:
+    """Return the curves with the names and labels that netCDF can hold. The state keeps the true ones."""
+    taken, renamed = {*curves.variables, *curves.dims, STATE}, {}
+    for name in (*curves.variables, *curves.dims):
+        # HDF5 reads a slash as a folder, and a dot as the current one.
+        safe = str(name).replace("/", "÷").replace("\0", " ")
+        if name not in renamed and (safe != name or name in ("", ".", STATE)):
+            while safe in taken:
+                safe += "_"
+            renamed[name] = safe
+            taken.add(safe)
+    variables = {
+        renamed.get(name, name): xr.Variable([renamed.get(dim, dim) for dim in variable.dims], _plain(variable))
+        for name, variable in curves.variables.items()
     }
+    stored = xr.Dataset(variables, attrs=curves.attrs)
+    return stored.set_coords([renamed.get(name, name) for name in curves.coords])
+
+
+def _plain(variable: xr.Variable) -> Array:
+    values = variable.to_numpy()
+    if values.dtype.kind in "biufUmM":
+        return values
+    return np.array([str(value) for value in values.ravel()]).reshape(values.shape)
 
 
 def _describe(marginal: Marginal, put: Any) -> dict[str, Any]:
@@ -174,7 +193,7 @@ def _result(index: dict[str, Any], pools: dict[str, Array]) -> Marginals:
     selections = tuple(
         Selection(
             entry["name"],
-            {dim: np.array(labels, dtype=dtype) for dim, (dtype, labels) in entry["coords"].items()},
+            {dim: labels.from_json(*axis) for dim, axis in entry["coords"].items()},
             np.array(entry["elements"], dtype=np.intp),
             tuple(entry["labels"]),
         )

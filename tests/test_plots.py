@@ -106,3 +106,12 @@ def test_a_caution_is_shown_once_per_figure():
         result.plot(ax=given)
     for shown in (figure, result.plot()[0].figure, postmarg.plot_overlay({"run": result})[0].figure):
         assert "".join(text.get_text() for text in shown.texts).count("Caution") == 1
+
+
+def test_a_capped_plot_shows_short_variables_first_and_no_mirror_images(monkeypatch):
+    monkeypatch.setitem(arviz_compat.arviz().rcParams, "plot.max_subplots", 6)
+    square = normals(1, 2, 2)
+    draws = {"offset": normals(0, 8), "cov": square + square.swapaxes(2, 3), "sd": normals(2)}
+    with pytest.warns(postmarg.PostmargWarning, match="first 6 of 13"):
+        axes = postmarg.marginals(draws, method="kde").plot()
+    assert [ax.get_xlabel() for ax in axes] == ["sd", "cov[0, 0]", "cov[0, 1]", "cov[1, 1]", "offset[0]", "offset[1]"]

@@ -11,9 +11,16 @@ import pandas as pd
 from postmarg.adapters import arrays, files, frames, nutpie, stan
 from postmarg.adapters.bounds import Angles, with_angles, with_bounds
 from postmarg.adapters.trace import Trace, as_trace
-from postmarg.adapters.weights import with_weights
-from postmarg.core.errors import InputError
+from postmarg.adapters.weights import attached, with_weights
+from postmarg.core.errors import InputError, first_line
 from postmarg.posterior.draws import Draws
+from postmarg.posterior.validation import check_count
+
+NOT_EVALUATED = (
+    "The model could not be evaluated on this trace ({}). Check that it is the model, with the data, "
+    "that was sampled; or pass gradients= instead."
+)
+OTHER_GROUP = "The model's gradients belong to the posterior, not to this group. Pass gradients= to use your own."
 
 
 def to_draws(
@@ -27,6 +34,7 @@ def to_draws(
     log_density: Callable[[dict[str, Any]], float] | None = None,
     thinning: Mapping[str, Any] | None = None,
     progress: bool | None = None,
+    group: str = "posterior",
 ) -> Draws:
     """Read any supported source. The arguments are those of `postmarg.marginals` and `postmarg.bayes_factor`."""
     if model is not None and gradients is not None:
@@ -36,12 +44,22 @@ def to_draws(
     else:
         if _comes_from(source, "numpyro") and gradients is None:
             model = source
-        if isinstance(source, pd.DataFrame) and isinstance(gradients, pd.DataFrame):
-            source, gradients = frames.with_gradient_columns(source, gradients), None
-        trace = as_trace(_opened(source), gradients).thinned(thinning)
+        if isinstance(source, pd.DataFrame):
+            # Its rows will be sorted, so whatever belongs to them must travel with them.
+            source, gradients, weights = frames.with_columns(source, gradients, weights)
+        trace = as_trace(_opened(source, group, bool(thinning)), gradients, group)
+        trace, weights = attached(trace, weights)
+        trace = trace.thinned(thinning)
+        check_count(sum(trace.chain_lengths), "The trace")
         from_user = model is None and (gradients is not None or trace.gradients is not None)
-        draws = _with_gradients(trace, model, gradients, progress)
-        draws = replace(draws, diverging=trace.diverging(), gradients_from_model=not from_user)
+        draws = replace(
+            _with_gradients(trace, model, gradients, progress, group),
+            diverging=trace.diverging(),
+            gradients_from_model=not from_user,
+            statistics=trace.statistics,
+            cautions=tuple(caution for name, caution in trace.suspects.items() if name != weights),
+        )
+        weights = trace.weights() if weights is None else weights
         if "prior" in trace.groups and draws.prior_draws is None:
             draws = replace(draws, prior_draws=lambda rng: trace.prior_tables())
     if log_density is not None:
@@ -52,7 +70,7 @@ def to_draws(
     return with_bounds(draws, bounds)
 
 
-def _opened(source: Any) -> Any:
+def _opened(source: Any, group: str, will_be_thinned: bool) -> Any:
     """Turn files, tables and samplers' own objects into something that `as_trace` reads."""
     if _comes_from(source, "numpyro"):
         from postmarg.adapters.numpyro import trace_of
@@ -63,12 +81,12 @@ def _opened(source: Any) -> Any:
     if isinstance(source, str | os.PathLike):
         source = [source]
     if isinstance(source, list | tuple) and source and all(isinstance(path, str | os.PathLike) for path in source):
-        return files.read(source)
+        return files.read(source, group, will_be_thinned)
     return frames.from_frame(source, "The DataFrame") if isinstance(source, pd.DataFrame) else source
 
 
-def _with_gradients(trace: Trace, model: Any, gradients: Any, progress: bool | None) -> Draws:
-    """Take gradients from the user, else from a model, else from the trace. Heavy libraries load only here."""
+def _with_gradients(trace: Trace, model: Any, gradients: Any, progress: bool | None, group: str) -> Draws:
+    """Take gradients from the user, else from a model, else from the trace."""
     if gradients is None and model is None and trace.gradients is None:
         if "stan_position" in trace.groups:
             return stan.from_diagnostics(trace)
@@ -77,22 +95,35 @@ def _with_gradients(trace: Trace, model: Any, gradients: Any, progress: bool | N
             return nutpie.from_stored_gradients(trace)
     if model is None:
         return arrays.from_arrays(trace, gradients if callable(gradients) else None, progress)
-    if _comes_from(model, "numpyro"):
-        from postmarg.adapters.numpyro import from_numpyro
+    try:
+        return _from_model(trace, model, progress, group)
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # the model is another library's code, and the draws are still of use
+        advice = NOT_EVALUATED.format(f"{type(error).__name__}: {first_line(error)}")
+        return Draws(trace.variables(), trace.chain_lengths, advice=advice)
 
-        return from_numpyro(trace, model)
-    if _comes_from(model, "bambi"):
-        from postmarg.adapters.bambi import from_bambi
 
-        return from_bambi(trace, model, progress)
-    if not _comes_from(model, "pymc"):
+def _from_model(trace: Trace, model: Any, progress: bool | None, group: str) -> Draws:
+    """Heavy libraries load only here."""
+    if _comes_from(model, "pymc") and group in ("posterior", "prior"):
+        from postmarg.adapters.pymc import from_pymc
+
+        return from_pymc(trace, model, progress, prior=group == "prior")
+    if not any(_comes_from(model, package) for package in ("pymc", "numpyro", "bambi")):
         raise InputError(
             f"model must be a PyMC or Bambi model, or NumPyro's MCMC object, but got a {type(model).__name__}. "
             "A function that gives gradients goes in gradients=."
         )
-    from postmarg.adapters.pymc import from_pymc
+    if group != "posterior":
+        return Draws(trace.variables(), trace.chain_lengths, advice=OTHER_GROUP)
+    if _comes_from(model, "numpyro"):
+        from postmarg.adapters.numpyro import from_numpyro
 
-    return from_pymc(trace, model, progress)
+        return from_numpyro(trace, model)
+    from postmarg.adapters.bambi import from_bambi
+
+    return from_bambi(trace, model, progress)
 
 
 def _comes_from(thing: Any, package: str) -> bool:

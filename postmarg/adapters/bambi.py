@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from pytensor.graph.traversal import ancestors
 
 from postmarg.adapters.pymc import from_pymc
 from postmarg.adapters.trace import Trace, table
@@ -23,8 +24,16 @@ def from_bambi(trace: Trace, model: Any, progress: bool | None) -> Draws:
     backend, posterior, reported = model.backend, trace.posterior.copy(), trace.variables()
     for rv in backend.model.free_RVs:
         effect = rv.name.removesuffix("_offset")
-        if rv.name not in posterior and {effect, f"{effect}_sigma"} <= set(posterior):
-            posterior[rv.name] = posterior[effect] / posterior[f"{effect}_sigma"]
+        if rv.name not in posterior and effect in posterior and effect in backend.model.named_vars:
+            # An alias may have renamed the scale, so it is found in the graph: the effect is offset times scale.
+            others = [other for other in backend.model.free_RVs if other is not rv]
+            scales = [
+                node.name
+                for node in ancestors([backend.model[effect]], blockers=backend.model.free_RVs)
+                if node in others
+            ]
+            if len(scales) == 1 and scales[0] in posterior:
+                posterior[rv.name] = posterior[effect] / posterior[scales[0]]
 
     centrings = [c for c in _centrings(model) if {c[0], *c[1]} <= set(reported)]
     for name, terms, means in centrings:

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from postmarg.adapters.links import link
+from postmarg.adapters.links import SINGLE, link
 from postmarg.adapters.trace import Trace, table
 from postmarg.core.types import Array
 from postmarg.posterior.draws import Block, Draws, Variable
@@ -22,6 +22,7 @@ def model_draws(
     evaluated: Array,
     evaluate: Callable[[str | None, Array, Array], Array],
     computable: Sequence[str],
+    single: bool = False,
 ) -> Draws:
     """Assemble draws from a model.
 
@@ -33,11 +34,13 @@ def model_draws(
         The log density in column 0, and then its gradient.
     evaluate : callable
         `evaluate(name, positions, rows)` gives a `computable` variable, or for None the log density, as a table.
+    single : bool
+        Whether the model computes in single precision.
     """
     variables, blocks, signs, start = dict(variables), [], [], 0
     for name, position in positions.items():
         gradient, before = evaluated[:, 1 + start : 1 + start + position.shape[1]], position.copy()
-        variables[name] = link(variables[name], position, gradient, start, affine=False)
+        variables[name] = link(variables[name], position, gradient, start, SINGLE if single else 1e-14, affine=False)
         blocks.append(Block(name, position, gradient))
         # `link` reverses a coordinate whose transform decreases; the model's functions expect the original.
         signs.append(np.where(np.nansum(before * position, axis=0) < 0, -1, 1))
@@ -52,7 +55,8 @@ def model_draws(
         variables,
         trace.chain_lengths,
         tuple(blocks),
-        gradient_fault=_mismatch_note(trace, evaluated[:, 0]),
+        gradient_fault=_mismatch_note(trace, evaluated[:, 0], single),
+        single_precision=single,
         log_density=lambda at, rows: function(None, at, rows)[:, 0],
     )
 
@@ -63,7 +67,7 @@ def without_infinities(u: Array) -> Array:
     return np.where(np.isinf(u), np.clip(u, np.fmin.reduce(finite, axis=0), np.fmax.reduce(finite, axis=0)), u)
 
 
-def _mismatch_note(trace: Trace, computed: Array) -> str:
+def _mismatch_note(trace: Trace, computed: Array, single: bool) -> str:
     """Describe a stored log density that differs from the model's by more than a constant."""
     name = next((name for name in ("lp", "logp") if name in trace.stats), None)
     if name is None or trace.stats[name].ndim != 2 or any(step in trace.stats for step in OTHER_STEPS):
@@ -74,7 +78,7 @@ def _mismatch_note(trace: Trace, computed: Array) -> str:
     both = np.isfinite(stored) & np.isfinite(computed)
     if not both.any() or np.ptp(stored[both]) == 0:
         return ""
-    single = any(array.dtype == np.float32 for array in (stored, *trace.posterior.data_vars.values()))
+    single = single or any(array.dtype == np.float32 for array in (stored, *trace.posterior.data_vars.values()))
     size = np.median(np.abs(computed[both]))
     tolerance = 1e-2 + 1e-5 * size if single else 1e-4 + 1e-9 * size
     # NumPyro stores the potential energy. The quantile forgives draws that were rounded onto a bound.

@@ -1,4 +1,8 @@
-"""NumPyro's MCMC object. Gradients are recomputed from its model, in double precision."""
+"""NumPyro's MCMC object. Gradients are recomputed from its model.
+
+The model runs at the precision that JAX is set to. JAX remembers the precision at which it first saw each NumPy
+array, so running the model once in double precision would break it for its owner.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -33,7 +37,7 @@ def trace_of(mcmc: Any) -> Trace:
     statistics = {
         ours: (SAMPLE_DIMS, np.asarray(extra[theirs])) for theirs, ours in STATISTICS.items() if theirs in extra
     }
-    posterior = dataset_from_arrays(samples if isinstance(samples, dict) else {"x": samples})
+    posterior = dataset_from_arrays(samples if isinstance(samples, dict) else {"x": samples}, shapes_are_known=True)
     return Trace({"posterior": posterior, "sample_stats": xr.Dataset(statistics)})
 
 
@@ -44,8 +48,14 @@ def from_numpyro(trace: Trace, mcmc: Any) -> Draws:
     variables = trace.variables()
     # A Gibbs sampler wraps the kernel that holds the model. The arguments have no public name.
     model = getattr(mcmc.sampler, "model", None)
-    args, kwargs = mcmc._args, mcmc._kwargs
+    args, kwargs = getattr(mcmc, "_args", None), getattr(mcmc, "_kwargs", None)
+    if args is None or kwargs is None:
+        advice = "This version of NumPyro does not reveal the model's arguments. Pass gradients= instead."
+        return Draws(variables, trace.chain_lengths, advice=advice)
     sites = _sites(model, args, kwargs, variables, 0) if model else {}
+    if any(site["type"] == "plate" and len(site["value"]) < site["args"][0] for site in sites.values()):
+        advice = "The model subsamples its data, so it gives no exact gradients. Pass gradients= instead."
+        return Draws(variables, trace.chain_lengths, advice=advice)
     latent = [name for name, site in sites.items() if site["type"] == "sample" and not site["is_observed"]]
     continuous = [name for name in latent if not sites[name]["fn"].support.is_discrete]
     if not continuous or not set(latent) <= set(variables):
@@ -83,6 +93,7 @@ def from_numpyro(trace: Trace, mcmc: Any) -> Draws:
         np.column_stack(with_gradient(np.hstack(list(positions.values())), held)),
         lambda name, at, rows: _padded(compiled(name), at, {n: values[rows] for n, values in held.items()}),
         continuous + [name for name, site in sites.items() if site["type"] == "deterministic"],
+        single=jnp.zeros(()).dtype == np.float32,
     )
     return _with_priors(draws, model, args, kwargs, sites)
 
@@ -127,7 +138,7 @@ def _log_prior(law: Any, shape: tuple[int, ...], element: int, x: Array) -> Arra
 def _sites(model: Any, args: Any, kwargs: Any, variables: dict[str, Any], row: int) -> dict[str, Any]:
     """Run the model at one draw."""
     values = {
-        name: jnp.asarray(np.asarray(variable.values)[row].reshape(variable.shape))
+        name: jnp.array(np.asarray(variable.values)[row].reshape(variable.shape))
         for name, variable in variables.items()
     }
     return handlers.trace(handlers.substitute(handlers.seed(model, 0), values)).get_trace(*args, **kwargs)
@@ -136,23 +147,7 @@ def _sites(model: Any, args: Any, kwargs: Any, variables: dict[str, Any], row: i
 def _over_draws(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     """Compile a function of one draw into one of many, which takes and returns NumPy arrays."""
     mapped = jax.jit(lambda *tables: jax.lax.map(lambda pair: function(*pair), tables, batch_size=AT_ONCE))
-
-    programs: dict[int, Any] = {}
-
-    def call(first: Any, second: Any) -> Any:
-        with jax.enable_x64(True):
-            count = len(jax.tree.leaves(first)[0])
-            if count not in programs:
-                # JAX remembers the precision at which it last saw a NumPy array, such as the model's data.
-                # Forgetting it on both sides keeps single precision out of here, and double out of the user's code.
-                jax.clear_caches()
-                try:
-                    programs[count] = mapped.lower(first, second).compile()
-                finally:
-                    jax.clear_caches()
-            return jax.tree.map(np.array, programs[count](first, second))
-
-    return call
+    return lambda first, second: jax.tree.map(lambda result: np.array(result, dtype=float), mapped(first, second))
 
 
 def _padded(function: Callable[[Any, Any], Any], at: Array, held: dict[str, Array]) -> Array:

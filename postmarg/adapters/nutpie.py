@@ -6,13 +6,15 @@ is ambiguous, and says nothing of bounds, so every transform is recovered from t
 
 import re
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from postmarg.adapters.links import link
+from postmarg.adapters.links import link, link_by_value
 from postmarg.adapters.trace import Trace, table
+from postmarg.core.types import Array
 from postmarg.posterior.draws import Block, Draws
 
 ADVICE = (
@@ -28,6 +30,8 @@ def from_stored_gradients(trace: Trace) -> Draws:
     labels = [str(label) for label in gradient[gradient.dims[-1]].to_numpy()]
     gradients = table(gradient)
     stored = table(trace.stats["unconstrained_draw"]) if "unconstrained_draw" in trace.stats else None
+    if stored is not None:
+        return _by_value(trace, np.array(stored, dtype=float), np.array(gradients, dtype=float))
     values: dict[Any, Any] = {**trace.posterior.data_vars, **trace.groups.get("unconstrained_posterior", {})}
     unused = {str(name): array for name, array in values.items()}
 
@@ -38,8 +42,8 @@ def from_stored_gradients(trace: Trace) -> Draws:
         columns, column = slice(column, column + size), column + size
         name, transform = _source_of(value_name, variables)
         array = unused.pop(value_name, None)
-        if stored is not None or array is not None:
-            position = np.array(stored[:, columns] if stored is not None else table(values[value_name]), dtype=float)
+        if array is not None:
+            position = np.array(table(array), dtype=float)
         elif transform in _PARAMETER_FREE:
             with np.errstate(all="ignore"):
                 position = _PARAMETER_FREE[transform](np.array(variables[name].values, dtype=float))
@@ -51,6 +55,20 @@ def from_stored_gradients(trace: Trace) -> Draws:
         blocks.append(Block(name, position, slopes))
         start += size
     return Draws(variables, trace.chain_lengths, tuple(blocks), advice=ADVICE)
+
+
+def _by_value(trace: Trace, position: Array, gradient: Array) -> Draws:
+    """Match the stored positions to the variables by their values. A Zarr store has no labels at all."""
+    variables = link_by_value(trace.variables(), position, gradient)
+    # The labels still tell which variable the columns of a simplex or the like are meant for.
+    column = trace.stats["gradient"][trace.stats["gradient"].dims[-1]].to_numpy().astype(str)
+    owners = np.array([_source_of(re.sub(r"_[\d.]+$", "", label), variables)[0] for label in column], dtype=object)
+    owners[~np.isin(owners, list(variables))] = "unconstrained_draw"
+    for name, variable in variables.items():
+        owners[variable.coordinates[variable.coordinates >= 0]] = name
+    edges = [0, *(np.flatnonzero(owners[1:] != owners[:-1]) + 1), len(owners)]
+    blocks = (Block(owners[start], position[:, start:stop], gradient[:, start:stop]) for start, stop in pairwise(edges))
+    return Draws(variables, trace.chain_lengths, tuple(blocks))
 
 
 def _run_at(labels: list[str], column: int, unused: Mapping[str, Any]) -> tuple[str, int]:

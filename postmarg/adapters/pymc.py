@@ -12,11 +12,12 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace
 
+from postmarg.adapters.alignment import in_model_order, in_trace_order
 from postmarg.adapters.bounds import with_angles
 from postmarg.adapters.model_based import model_draws, without_infinities
 from postmarg.adapters.pymc_prior import with_priors
 from postmarg.adapters.trace import Trace
-from postmarg.core.errors import InputError, first_line, listing
+from postmarg.core.errors import InputError, listing
 from postmarg.core.progress import progress_bar
 from postmarg.core.types import Array
 from postmarg.posterior.draws import Draws, Variable
@@ -26,8 +27,17 @@ Shape = tuple[int, ...]
 _COMPILED: WeakKeyDictionary[Any, dict[Any, Any]] = WeakKeyDictionary()
 
 
-def from_pymc(trace: Trace, model: Any, progress: bool | None) -> Draws:
-    """Return the draws on the sampler's scale, with the model's gradients there."""
+def from_pymc(trace: Trace, model: Any, progress: bool | None, prior: bool = False) -> Draws:
+    """Return the draws on the sampler's scale, with the gradients there of the model's posterior, or of its prior."""
+    groups, orders = dict(trace.groups), dict[str, Array]()
+    for name in ("prior", "posterior"):
+        if name in groups:
+            groups[name], orders = in_model_order(groups[name], model.named_vars_to_dims, model.coords)
+    draws = _in_model_order(replace(trace, groups=groups), model, progress, prior)
+    return in_trace_order(draws, trace.variables(), orders) if orders else draws
+
+
+def _in_model_order(trace: Trace, model: Any, progress: bool | None, prior: bool) -> Draws:
     variables = trace.variables()
     _check_variables(model, variables)
     discrete = [rv for rv in model.free_RVs if rv.dtype not in pytensor.tensor.type.float_dtypes]
@@ -42,18 +52,16 @@ def from_pymc(trace: Trace, model: Any, progress: bool | None) -> Draws:
         inputs = [model.rvs_to_values[rv] for rv in continuous + discrete]
         shapes += [variables[rv.name].shape for rv in discrete]
         evaluate = _remembered(
-            model, ("gradient", *shapes), data, lambda: _gradient(model, inputs, shapes, len(continuous), data)
+            model,
+            ("gradient", prior, *shapes),
+            data,
+            lambda: _gradient(model, inputs, shapes, len(continuous), data, prior),
         )
         with progress_bar(len(held), "Gradients", "draw", progress) as bar:
             table = evaluate(np.hstack([*positions, held]), bar)
     except (NotImplementedError, pytensor.gradient.NullTypeGradError):
         advice = "The model holds an operation that has no gradient."
         return Draws(variables, trace.chain_lengths, advice=advice)
-    except (ValueError, IndexError, AssertionError) as error:
-        raise InputError(
-            f"The model cannot be evaluated on this trace ({first_line(error)}). "
-            "Pass the model and data that were sampled, or leave out model= to use the draws alone."
-        ) from error
 
     @cache
     def compiled(name: str | None) -> Callable[..., Array]:
@@ -81,10 +89,10 @@ def from_pymc(trace: Trace, model: Any, progress: bool | None) -> Draws:
 
 
 def _gradient(
-    model: Any, inputs: list[Any], shapes: list[Shape], continuous: int, data: dict[Any, Any]
+    model: Any, inputs: list[Any], shapes: list[Shape], continuous: int, data: dict[Any, Any], prior: bool
 ) -> Callable[..., Array]:
     # The rewrite keeps the gradient of a numerically stable form, as PyMC's own samplers do.
-    log_p = pm.pytensorf.rewrite_pregrad(model.logp())
+    log_p = pm.pytensorf.rewrite_pregrad(model.logp(vars=model.free_RVs if prior else None))
     return _compile(inputs, shapes, [log_p, *pt.grad(log_p, inputs[:continuous], disconnected_inputs="ignore")], data)
 
 
@@ -159,9 +167,12 @@ def _unconstrained(
         given = {rv: rv.type() for rv in model.free_RVs}
         forward = [model.rvs_to_transforms[rv].forward(given[rv], *rv.owner.inputs) for rv in transformed]
         # Without this, a bound that depends on another variable would be drawn from its prior.
-        observed = {rv: pt.as_tensor(model.rvs_to_values[rv]) for rv in model.observed_RVs}
+        observed = {
+            rv: _as_type_of(rv, pt.as_tensor(_plain(model.rvs_to_values[rv])).astype(rv.dtype))
+            for rv in model.observed_RVs
+        }
         forward = graph_replace(forward, given | observed, strict=False)
-        outputs = [*(pt.cast(u.shape, "float64") for u in forward), *forward]
+        outputs = [*(pt.cast(_plain(u).shape, "float64") for u in forward), *forward]
         sizes = [variables[rv.name].shape for rv in given]
         function = _remembered(
             model, ("forward", *sizes), data, lambda: _compile(list(given.values()), sizes, outputs, data)
@@ -176,6 +187,19 @@ def _unconstrained(
     return list(positions.values()), list(shapes.values())
 
 
+def _plain(variable: Any) -> Any:
+    """Return the tensor under a variable of `pymc.dims`, whose axes have names."""
+    return variable.values if hasattr(variable.type, "dims") else variable
+
+
+def _as_type_of(variable: Any, tensor: Any) -> Any:
+    if hasattr(variable.type, "dims"):
+        from pytensor.xtensor import as_xtensor
+
+        return as_xtensor(pt.specify_shape(tensor, variable.type.shape), dims=variable.type.dims)
+    return variable.type.filter_variable(tensor)
+
+
 def _compile(
     inputs: Sequence[Any], shapes: Sequence[Shape], outputs: Sequence[Any], data: dict[Any, Any]
 ) -> Callable[..., Array]:
@@ -188,8 +212,8 @@ def _compile(
     for variable, shape in zip(inputs, shapes, strict=True):
         size = int(np.prod(shape))
         piece = flat[start : start + size].reshape(shape) if shape else flat[start]
-        pieces[variable], start = variable.type.filter_variable(piece.astype(variable.dtype)), start + size
-    joined = pt.concatenate([pt.cast(output, "float64").ravel() for output in outputs])
+        pieces[variable], start = _as_type_of(variable, piece.astype(variable.dtype)), start + size
+    joined = pt.concatenate([pt.cast(_plain(output), "float64").ravel() for output in outputs])
     joined = graph_replace(joined, pieces, strict=False)
     function = pm.pytensorf.compile([flat], graph_replace(joined, data, strict=False), on_unused_input="ignore")
     function.trust_input = True

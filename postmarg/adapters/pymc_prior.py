@@ -33,7 +33,7 @@ def with_priors(draws: Draws, trace: Trace, model: Any, data: dict[Any, Any]) ->
     altered |= free & set(ancestors(cut))
     variables = dict(draws.variables)
     for rv in free - altered:
-        if rv.owner.op.ndim_supp == 0 and not free & set(ancestors(rv.owner.inputs)):
+        if getattr(rv.owner.op, "ndim_supp", None) == 0 and not free & set(ancestors(rv.owner.inputs)):
             variables[rv.name] = replace(variables[rv.name], log_prior=_log_prior(rv, variables[rv.name].shape, data))
 
     def prior_draws(rng: Seed) -> dict[str, Array]:

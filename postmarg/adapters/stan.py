@@ -4,22 +4,24 @@ A diagnostic file has unconstrained positions under the constrained names, momen
 `g_*`, which is minus the gradient. It records no transforms, so they are recovered from the values.
 """
 
-import io
 import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from postmarg.adapters.links import link
+from postmarg.adapters import csv_text
+from postmarg.adapters.links import link_by_value
 from postmarg.adapters.trace import SAMPLE_DIMS, Trace, dataset_from_arrays, table
 from postmarg.core.errors import InputError, first_line
 from postmarg.core.types import Array
 from postmarg.posterior.draws import Block, Draws
+from postmarg.posterior.validation import check_count
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +41,7 @@ class _File:
 
 
 def is_stan_csv(text: str) -> bool:
-    """Say whether a file starts with CmdStan's comments."""
+    """Say whether a file starts with the comments of CmdStan or RStan."""
     return text.startswith("#") and bool(re.search(r"^#\s*(stan_version_major|method = )", text[:5000], re.MULTILINE))
 
 
@@ -51,9 +53,9 @@ def files_of(fit: Any) -> list[str]:
     return [*holder.csv_files, *filter(None, getattr(holder, "diagnostic_files", None) or [])]
 
 
-def read(texts: Sequence[tuple[Path, str]]) -> Trace:
+def read(paths: Sequence[Path]) -> Trace:
     """Read output files, and pair each with the diagnostic file that holds the same draws, if any were given."""
-    files = [_parse(path, text) for path, text in texts]
+    files = [_parse(path) for path in paths]
     outputs, diagnostics = ([file for file in files if file.is_diagnostic == wanted] for wanted in (False, True))
     if not outputs:
         raise InputError(
@@ -89,39 +91,61 @@ def read(texts: Sequence[tuple[Path, str]]) -> Trace:
 
 def from_diagnostics(trace: Trace) -> Draws:
     """Return draws whose coordinates are Stan's own."""
-    variables, blocks, start = trace.variables(), [], 0
     positions = trace.groups["stan_position"]
-    for name in map(str, positions.data_vars):
-        position, gradient = table(positions[name]).copy(), table(trace.groups["stan_gradient"][name]).copy()
-        if name in variables:
-            variables[name] = link(variables[name], position, gradient, start, positions.attrs["digits"])
-        blocks.append(Block(name, position, gradient))
-        start += position.shape[1]
+    names = [str(name) for name in positions.data_vars]
+    position, gradient = (
+        np.hstack([table(group[name]) for name in names]) for group in (positions, trace.groups["stan_gradient"])
+    )
+    # The columns of an array run in another order than their names, so they are matched by value.
+    variables = link_by_value(trace.variables(), position, gradient, positions.attrs["digits"])
+    edges = np.cumsum([0, *(math.prod(positions[name].shape[2:]) for name in names)])
+    blocks = (
+        Block(name, position[:, start:stop], gradient[:, start:stop])
+        for name, (start, stop) in zip(names, pairwise(edges), strict=True)
+    )
     return Draws(variables, trace.chain_lengths, tuple(blocks))
 
 
-def _parse(path: Path, text: str) -> _File:
-    # The first occurrence wins: later sections reuse some names.
-    settings = dict(re.findall(r"^#\s*(\w+) = (\S+)", text[:20_000], re.MULTILINE)[::-1])
-    if settings.get("method", "sample") != "sample":
+def _parse(path: Path) -> _File:
+    # The first occurrence wins: later sections reuse some names. RStan writes no spaces around the sign.
+    settings = dict(re.findall(r"^#\s*(\w+) ?= ?(\S+)", csv_text.head(path)[:20_000], re.MULTILINE)[::-1])
+    if settings.get("method", "sample") not in ("sample", "sampling"):
         raise InputError(f"{path} comes from method={settings['method']}. Pass the output of method=sample.")
-    header, *rows = [line for line in text.splitlines() if line.strip() and not line.startswith("#")] or [""]
-    columns, thin = header.split(","), int(settings.get("thin", 1))
-    # A diagnostic file does not mark the end of warm-up, so rows are counted.
-    warm_up = math.ceil(int(settings.get("num_warmup", 0)) / thin) * (settings.get("save_warmup") in ("true", "1"))
-    expected = warm_up + math.ceil(int(settings["num_samples"]) / thin) if "num_samples" in settings else len(rows)
-    if len(rows) != expected or not rows or rows[-1].count(",") != len(columns) - 1 or not text.endswith("\n"):
+    warm_up, kept = _promised_rows(settings)
+    check_count(kept or 0, str(path))
+    with csv_text.reading(path) as file:
+        lines = (line for line in file if line.strip() and not line.startswith("#"))
+        columns = next(lines, "").strip().split(",")
+        count, last = 0, ""
+        for last in lines:  # noqa: B007
+            count += 1
+    expected = count if kept is None else warm_up + kept
+    if count != expected or count <= warm_up or last.count(",") != len(columns) - 1 or not last.endswith("\n"):
         raise InputError(
-            f"{path} is truncated or damaged: it has {len(rows)} rows where its header promises {expected} whole ones. "
+            f"{path} is truncated or damaged: it has {count} rows where its header promises {expected} whole ones. "
             "Let the run finish, or copy the file again."
         )
     try:
-        values = np.loadtxt(io.StringIO("\n".join(rows[warm_up:])), delimiter=",", ndmin=2).reshape(-1, len(columns))
+        with csv_text.reading(path) as file:
+            lines = (line for line in file if line.strip() and not line.startswith("#"))
+            values = np.loadtxt(islice(lines, 1 + warm_up, None), delimiter=",", ndmin=2).reshape(-1, len(columns))
     except ValueError as error:
         raise InputError(f"{path} is damaged ({first_line(error)}). Copy the file again.") from error
     own = np.array([not name.endswith("__") for name in columns])
-    statistics = {name: values[:, index] for index, name in enumerate(columns) if not own[index]}
+    statistics = {name: values[:, index].copy() for index, name in enumerate(columns) if not own[index]}
     return _File(path, settings, statistics, [name for name in columns if name not in statistics], values[:, own])
+
+
+def _promised_rows(settings: dict[str, str]) -> tuple[int, int | None]:
+    """Return the stored rows of warm-up and of draws, from CmdStan's settings or RStan's.
+
+    A diagnostic file does not mark the end of warm-up, so rows are counted.
+    """
+    thin, warm_up = int(settings.get("thin", 1)), int(settings.get("num_warmup", settings.get("warmup", 0)))
+    stored = math.ceil(warm_up / thin) if settings.get("save_warmup", "").lower() in ("true", "1") else 0
+    if "num_samples" in settings:
+        return stored, math.ceil(int(settings["num_samples"]) / thin)
+    return stored, math.ceil((int(settings["iter"]) - warm_up) / thin) if "iter" in settings else None
 
 
 def _paired(outputs: list[_File], diagnostics: list[_File]) -> list[_File]:
@@ -157,4 +181,4 @@ def _dataset(names: list[str], chains: list[Array]) -> xr.Dataset:
         arrays[base] = values[..., [columns[i] for i in sorted(columns)]].reshape(
             *values.shape[:2], *(shape if whole else [-1])
         )
-    return dataset_from_arrays(arrays)
+    return dataset_from_arrays(arrays, shapes_are_known=True)

@@ -4,12 +4,38 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
+from postmarg.adapters import alignment
+from postmarg.adapters.stacked import unstacked
+from postmarg.adapters.trace import SAMPLE_DIMS, WEIGHT, Trace
 from postmarg.core.errors import InputError, unknown_name
 from postmarg.posterior.chains import FEWEST_EFFECTIVE
 from postmarg.posterior.draws import Draws, read_columns
 
 LARGEST_SHARE = 0.03
+
+
+def attached(trace: Trace, weights: Any) -> tuple[Trace, str | None]:
+    """Put an array of weights into the trace, to be selected with the draws. Return that, and any name of weights."""
+    if weights is None or isinstance(weights, str):
+        return trace, None if weights == trace.weighted_by else weights
+    posterior = trace.posterior
+    shape = (posterior.sizes["chain"], posterior.sizes["draw"])
+    coords = {dim: posterior[dim] for dim in SAMPLE_DIMS if dim in posterior.coords}
+    template = xr.DataArray(np.broadcast_to(0.0, shape), coords, SAMPLE_DIMS)
+    if isinstance(weights, xr.DataArray):
+        weights = alignment.like(unstacked(weights), template, "the weights")
+    try:
+        values = np.array(weights, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"weights must be an array of numbers or the name of a variable, but got {weights!r}."
+        ) from error
+    if values.shape not in (shape, (template.size,)):
+        raise InputError(f"weights has shape {values.shape}, but the draws have (chain, draw) shape {shape}.")
+    statistics = trace.stats.assign({WEIGHT: template.copy(data=values.reshape(shape))})
+    return replace(trace, groups={**trace.groups, "sample_stats": statistics}), None
 
 
 def with_weights(draws: Draws, weights: Any) -> Draws:

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from postmarg.cli.options import check_output, number_or_law, point_or_interval, reading, trace_options
+from postmarg.cli.options import check_image, check_output, number_or_law, point_or_interval, reading, trace_options
 
 UNRELIABLE = 3
 METHODS = ("auto", "stein", "smooth", "sensitivity", "kde")
@@ -23,6 +23,7 @@ METHODS = ("auto", "stein", "smooth", "sensitivity", "kde")
 )
 @click.option("--filter-vars", type=click.Choice(["like", "regex"]), help="Match --var as a substring or a pattern.")
 @click.option("--coord", multiple=True, metavar="DIM=LABEL", help="Keep this label along a dimension.")
+@click.option("--group", default="posterior", show_default=True, help="The group of the trace, such as prior.")
 @click.option("--method", type=click.Choice(METHODS), default="auto", show_default=True, help="The estimator.")
 @click.option("--prob", type=float, help="The probability of the HDI.  [default: ArviZ's stats.ci_prob]")
 @click.option("--ref-val", type=float, help="Also give the probability of exceeding this value.")
@@ -33,6 +34,7 @@ def density(
     var_names: tuple[str, ...],
     filter_vars: str | None,
     coord: tuple[str, ...],
+    group: str,
     method: str,
     prob: float | None,
     ref_val: float | None,
@@ -43,7 +45,7 @@ def density(
 ) -> None:
     """Estimate the marginal densities of a trace, and print their summary.
 
-    TRACE is a .nc or .zarr file from ArviZ, CSV files of draws, or CmdStan's output files
+    TRACE is a .nc or .zarr file from ArviZ, CSV or Parquet files of draws, or CmdStan's output files
     together with their diagnostic files. Options marked NAME can be repeated.
 
     \b
@@ -55,8 +57,8 @@ def density(
     from postmarg.api import marginals
     from postmarg.storage import check_suffix
 
-    for path in (plot, output):
-        check_output(path, traces)
+    check_image(plot, traces)
+    check_output(output, traces)
     if output:
         check_suffix(output)
     coords: dict[str, list[Any]] = {}
@@ -64,7 +66,7 @@ def density(
         coords.setdefault(dim, []).append(int(label) if dim in ("chain", "draw") and label.isdigit() else label)
 
     selection: dict[str, Any] = {"var_names": var_names or None, "filter_vars": filter_vars, "coords": coords}
-    result = marginals(traces, method=method, **selection, **reading(**options))
+    result = marginals(traces, method=method, group=group, **selection, **reading(**options))
     click.echo(result.report(prob, ref_val))
     if output:
         result.save(output)
@@ -122,7 +124,7 @@ def bayes_factor(
     """
     from postmarg import bayes
 
-    check_output(plot, traces)
+    check_image(plot, traces)
     hypothesis: dict[str, Any] = {
         "ref_val": point_or_interval(ref_val, "--ref-val"),
         "prior": prior and number_or_law(prior),
@@ -146,7 +148,7 @@ def demo(output: Path, seed: int) -> None:
     from postmarg.demo.run import compare, paper_run, report
     from postmarg.plots.panels import save_figure
 
-    check_output(output, [])
+    check_image(output, [])
     trace = paper_run(seed)
     accepted = trace["sample_stats"]["accepted"].to_numpy()
     click.echo(f"Pima logistic regression: {accepted.size:,} random-walk steps, {accepted.mean():.0%} accepted.")

@@ -10,6 +10,7 @@ from typing import Any
 import click
 
 from postmarg.core.errors import InputError, first_line, unknown_name
+from postmarg.core.files import check_writable
 
 
 def trace_options(command: Callable[..., Any]) -> Callable[..., Any]:
@@ -123,9 +124,20 @@ def _named_object(reference: str, option: str) -> Any:
     return names[name]
 
 
+def check_image(path: Path | None, inputs: Sequence[Path]) -> None:
+    """Do the same as `check_output`, and refuse a suffix that names no image format."""
+    check_output(path, inputs)
+    if path is not None:
+        from postmarg.plots.panels import check_image_suffix
+
+        check_image_suffix(path)
+
+
 def check_output(path: Path | None, inputs: Sequence[Path]) -> None:
     """Refuse, before any work is done, a path that cannot be written or that is one of the inputs."""
     if path is not None and not path.resolve().parent.is_dir():
         raise InputError(f"Cannot write {path}: its folder does not exist.")
+    if path is not None:
+        check_writable(path)
     if path is not None and path.exists() and any(given.exists() and path.samefile(given) for given in inputs):
         raise InputError(f"{path} is also an input, and would be overwritten. Choose another name.")

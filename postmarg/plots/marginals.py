@@ -54,7 +54,7 @@ def plot_marginals(
     """
     if compare not in (None, "kde"):
         raise InputError(f'compare must be "kde" or None, but got {compare!r}.')
-    labels = capped(list(result))
+    labels = capped(result)
     axes = panels(len(labels), ax, figsize)
     for panel, label in zip(axes, labels, strict=True):
         marginal = result[label]
@@ -86,7 +86,7 @@ def plot_overlay(
     figsize: tuple[float, float] | None = None,
 ) -> Array:
     """Draw several results, given by name, on shared panels; return the axes."""
-    labels = capped(list(dict.fromkeys(label for result in results.values() for label in result)))
+    labels = capped({label: marginal for result in results.values() for label, marginal in result.items()})
     axes = panels(len(labels), ax, figsize)
     for panel, label in zip(axes, labels, strict=True):
         present = [
@@ -141,17 +141,37 @@ def _draw_difference(ax: Axes, marginal: Marginal, x: Array, prob: float) -> Non
     name_axis(ax, marginal.label, marginal.reliable)
 
 
-def capped(labels: list[str]) -> list[str]:
-    """Keep as many labels as ArviZ would draw."""
+def capped(result: Mapping[str, Marginal]) -> list[str]:
+    """Return as many labels as ArviZ would draw.
+
+    If that is not all, scalars and short variables come before long ones, and mirror images are left out.
+    """
+    labels, most = list(result), arviz_compat.setting("plot.max_subplots")
     if not labels:
         raise InputError("There is no density to draw: every selected variable is discrete or constant.")
-    most = arviz_compat.setting("plot.max_subplots")
-    if most is not None and len(labels) > most:
+    if most is None or len(labels) <= most:
+        return labels
+    variables: dict[str, list[str]] = {}
+    for label in labels:
+        if not _mirrors_an_earlier(label, result, variables.get(label.partition("[")[0], [])):
+            variables.setdefault(label.partition("[")[0], []).append(label)
+    chosen = [label for own in sorted(variables.values(), key=len) for label in own]
+    if len(chosen) > most:
         warn(
-            f"Drawing the first {most} of {len(labels)} marginals. "
+            f"Drawing the first {most} of {len(labels)} marginals, the shortest variables first. "
             'Select with var_names=, or raise arviz.rcParams["plot.max_subplots"].'
         )
-    return labels[:most]
+    return chosen[:most]
+
+
+def _mirrors_an_earlier(label: str, result: Mapping[str, Marginal], earlier: list[str]) -> bool:
+    """Say whether a label such as "a[j, i]" has the same draws as "a[i, j]" before it."""
+    name, _, inside = label.partition("[")
+    *outer, row, column = ["", *inside.removesuffix("]").split(", ")]
+    mirror = f"{name}[{', '.join([*outer[1:], column, row])}]"
+    if not outer or mirror == label or mirror not in result or mirror not in earlier:
+        return False
+    return bool(np.allclose(result[label].draws, result[mirror].draws, rtol=1e-5, atol=0))
 
 
 def line_grid(marginal: Marginal) -> Array:

@@ -9,6 +9,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import FigureCanvasBase
 
 from postmarg.core.errors import InputError
 from postmarg.core.estimate import Estimate
@@ -85,9 +86,14 @@ def show_cautions(axes: Sequence[Axes] | Array, cautions: Iterable[str], own_fig
         figure.text(0.5, 0.002, text, ha="center", va="bottom", **style)
 
 
+def check_image_suffix(path: Path) -> None:
+    """Refuse a name that ends in no image format."""
+    if path.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
+        raise InputError(f"Cannot tell the image format of {path}. End the name in .png, .pdf or .svg.")
+
+
 def save_figure(figure: Any, path: Path) -> None:
     """Write a figure whole or not at all, in the format that its suffix names."""
-    if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
-        raise InputError(f"Cannot tell the image format of {path}. End the name in .png, .pdf or .svg.")
+    check_image_suffix(path)
     with replacing(path) as scratch:
         figure.savefig(scratch, dpi=150)

@@ -1,6 +1,8 @@
 """What postmarg takes from ArviZ, the same on 0.23 and on 1.x. ArviZ is imported on first use."""
 
 import importlib
+import os
+import tempfile
 import warnings
 from functools import cache
 from typing import Any
@@ -15,7 +17,13 @@ def arviz() -> Any:
     """Return the ArviZ module."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0 on import
-        return importlib.import_module("arviz")
+        try:
+            return importlib.import_module("arviz")
+        except OSError:  # 0.23 also writes the date of that announcement to a cache, and needs somewhere to put it
+            from unittest import mock
+
+            with tempfile.TemporaryDirectory() as folder, mock.patch.dict(os.environ, XDG_CACHE_HOME=folder):
+                return importlib.import_module("arviz")
 
 
 def is_legacy() -> bool:

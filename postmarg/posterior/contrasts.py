@@ -47,9 +47,8 @@ def select_with_contrasts(
             raise InputError(f"The contrast {name!r} has the name of a variable. Give it another.")
     added = {name: contrast(draws, name, terms) for name, terms in ({text: text for text in written} | extra).items()}
     draws = replace(draws, variables={**draws.variables, **added})
-    chosen = {
-        s.name: s for s in select(draws.variables, names, filter_vars, coords) + select(added, list(extra), None, None)
-    }
+    asked = {name: v for name, v in draws.variables.items() if name not in draws.statistics or name in (names or [])}
+    chosen = {s.name: s for s in select(asked, names, filter_vars, coords) + select(added, list(extra), None, None)}
     if not any(selection.labels for selection in chosen.values()):
         raise InputError(f"var_names={var_names!r} and coords select nothing. Widen the selection.")
     return draws, list(chosen.values())
@@ -57,7 +56,7 @@ def select_with_contrasts(
 
 def contrast(draws: Draws, name: str, given: str | Mapping[str, float]) -> Variable:
     """Return a scalar variable for a label, an expression, or weights by label."""
-    weights = _parse(given) if isinstance(given, str) else dict(given)
+    weights = dict(given) if not isinstance(given, str) else {given: 1.0} if _is_label(draws, given) else _parse(given)
     terms = [find(draws, label, weight) for label, weight in weights.items() if weight]
     if not terms or not np.isfinite([term.weight for term in terms]).all():
         raise InputError(f"The contrast {name!r} needs finite weights that are not all zero.")
@@ -97,9 +96,19 @@ def contrast(draws: Draws, name: str, given: str | Mapping[str, float]) -> Varia
     )
 
 
+def _is_label(draws: Draws, text: str) -> bool:
+    """Say whether a text names one element. A label may hold any character, so this comes before parsing it."""
+    try:
+        find(draws, text)
+    except InputError:
+        return False
+    return True
+
+
 def find(draws: Draws, label: str, weight: float = 1.0) -> Term:
     """Return the element that a label names. Spaces inside its brackets do not matter."""
-    name = label if label in draws.variables else label.partition("[")[0]
+    owners = (name for name in draws.variables if label.startswith(f"{name}["))
+    name = label if label in draws.variables else max(owners, key=len, default=label.partition("[")[0])
     if name not in draws.variables:
         raise unknown_name(name, draws.variables, "variable")
     variable = draws.variables[name]
@@ -108,7 +117,8 @@ def find(draws: Draws, label: str, weight: float = 1.0) -> Term:
         [part.strip() for part in label[len(name) + 1 : -1].split(",")] if label.endswith("]") and label != name else []
     )
     places = [
-        np.flatnonzero(axis.astype(str) == part) for axis, part in zip(variable.coords.values(), parts, strict=False)
+        np.flatnonzero([str(known) == part for known in axis])
+        for axis, part in zip(variable.coords.values(), parts, strict=False)
     ]
     if parts and len(parts) == len(variable.coords) and all(len(place) == 1 for place in places):
         return Term(variable, int(np.ravel_multi_index(tuple(places), variable.shape)[0]), float(weight))

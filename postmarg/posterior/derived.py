@@ -15,6 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from postmarg.core.errors import first_line
 from postmarg.core.support import Support
 from postmarg.core.types import Array
 from postmarg.posterior.draws import Draws, Function, Variable, read_columns
@@ -22,6 +23,7 @@ from postmarg.posterior.quantity import Pivot, Quantity
 
 MOST_INPUTS = 32
 STEP = 1e-3  # of a coordinate's spread
+SINGLE_STEP = 2e-2  # rounding would swamp a second difference over less
 FLATNESS = 30  # how far |φ_j| may fall below its median before h is taken to have infinite variance
 REMOTE = (1e4, 1e8, 1e16)  # spreads from the posterior, out to where any offset is lost in rounding
 MEMORY = 2**24  # values held for the differences
@@ -31,6 +33,7 @@ NO_PIVOT = (
     "so the gradients cannot be carried over to it."
 )
 TOO_MANY_INPUTS = "Estimated from draws alone: it depends on too many parameters to differentiate."
+NOT_EVALUATED = "Estimated from draws alone: the model cannot compute it ({})."
 NOT_REPRODUCED = "Estimated from draws alone: the model does not reproduce its stored values."
 
 
@@ -50,6 +53,12 @@ def derived_quantities(draws: Draws, variable: Variable, elements: Array) -> Ite
             return variable.function(at, rows)[:, elements]
 
     values = read_columns(variable.values, elements)
+    try:
+        evaluate(position[:1], rows[:1])
+    except Exception as error:  # it is another library's code, compiled on first use
+        note = NOT_EVALUATED.format(first_line(error))
+        yield from (Quantity(y, variable.support(e), note=note) for y, e in zip(values, elements, strict=True))
+        return
     found = _probed_supports(evaluate, position, rows, spread, values)
     given = [variable.support(element) for element in elements]
     supports = [Support(max(a.lower, b.lower), min(a.upper, b.upper)) for a, b in zip(found, given, strict=True)]
@@ -64,7 +73,9 @@ def derived_quantities(draws: Draws, variable: Variable, elements: Array) -> Ite
             y = evaluate(position + step, rows)[:, part].T
             return np.stack([s.unconstrain(s.inside(row)) for s, row in zip(supports[part], y, strict=True)])
 
-        differences = _Differences(unconstrained, STEP * spread, colour, {})
+        differences = _Differences(
+            unconstrained, (SINGLE_STEP if draws.single_precision else STEP) * spread, colour, {}
+        )
         for index, (y, support, own) in enumerate(zip(values[part], supports[part], inputs[part], strict=True)):
             if len(own) > most:
                 yield Quantity(y, support, note=TOO_MANY_INPUTS)

@@ -34,6 +34,10 @@ class Column:
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return read_columns(self.table, np.array([self.index]))[0]
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The file is temporary, so a pickle holds the values.
+        return np.array, (np.asarray(self),)
+
 
 @dataclass(frozen=True, eq=False)
 class Variable:
@@ -157,6 +161,10 @@ class Draws:
         Notes about the run as a whole, which leave its marginals reliable.
     gradients_from_model : bool
         Whether a model or its sampler gave the gradients, and not the user.
+    single_precision : bool
+        Whether the variables' functions compute in it.
+    statistics : tuple of str
+        The variables that are the sampler's own. They are estimated only if they are asked for by name.
     """
 
     variables: Mapping[str, Variable]
@@ -172,6 +180,8 @@ class Draws:
     diverging: Array | None = None
     cautions: tuple[str, ...] = ()
     gradients_from_model: bool = False
+    single_precision: bool = False
+    statistics: tuple[str, ...] = ()
 
     @property
     def count(self) -> int:

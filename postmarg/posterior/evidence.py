@@ -7,6 +7,7 @@ interval null x ∈ A:     BF10 = posterior odds against A / prior odds against 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -86,6 +87,17 @@ class BayesFactor:
         from postmarg.plots.evidence import plot_bayes_factor
 
         return plot_bayes_factor(self, ax, prob)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # An exact prior may be a model's compiled code. A pickle holds a table of it, wide enough for the plot.
+        prior = self.prior
+        if isinstance(prior, ExactPrior):
+            shown = np.append(self.posterior.grid(), [end for end in np.atleast_1d(self.null) if np.isfinite(end)])
+            x = np.union1d(shown, np.linspace(shown.min() - np.ptp(shown), shown.max() + np.ptp(shown), 1000))
+            with np.errstate(all="ignore"):
+                table: Any = partial(np.interp, xp=x, fp=np.nan_to_num(prior.logpdf(x), nan=-1e3, neginf=-1e3))
+            prior = ExactPrior(table, prior.support, prior.source)
+        return BayesFactor, (self.label, self.null, self.log_bf10, self.posterior, prior)
 
     def __str__(self) -> str:
         null = "in ({:g}, {:g})".format(*self.null) if isinstance(self.null, tuple) else f"= {self.null:g}"

@@ -59,7 +59,7 @@ def estimate_selected(
         for label, element in zip(selection.labels, selection.elements, strict=True)
     }
     found: dict[str, Marginal] = {}
-    skipped: dict[str, str] = {}
+    skipped = {name: "a statistic of the sampler" for name in draws.statistics if name not in owners}
     longest_stall = 0
     with single_threaded(), progress_bar(len(owners), "Marginals", "marginal", progress) as bar:
         overview = survey(draws) if draws.blocks and method != "kde" else None
@@ -82,7 +82,7 @@ def estimate_selected(
                     wraps_at=variable.wraps_at,
                     period=variable.period,
                 )
-            bar.update(len(found) + len(skipped) - bar.n if not bar.disable else 0)
+            bar.update(min(len(found) + len(skipped), len(owners)) - bar.n if not bar.disable else 0)
     cautions = (chains.divergence_caution(draws.diverging), chains.stall_caution(longest_stall), *draws.cautions)
     cautions = tuple(filter(None, cautions))
     found = {label: replace(marginal, cautions=cautions) for label, marginal in found.items()}

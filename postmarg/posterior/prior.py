@@ -214,7 +214,10 @@ def _model_draws(draws: Draws, name: str, rng: Seed) -> Array | None:
 
     Neither source knows of a bound or a transform that cuts the prior, so draws that break one are dropped whole.
     """
-    tables = draws.prior_draws(rng) if draws.prior_draws else {}
+    try:
+        tables = draws.prior_draws(rng) if draws.prior_draws else {}
+    except Exception:  # a distribution may have a density, but no way to draw from it
+        return None
     variables = {n: replace(v, values=tables[n], function=None) for n, v in draws.variables.items() if n in tables}
     try:
         values = contrast(Draws(variables, (0,)), name, {name: 1} if name in variables else name).values.ravel()

@@ -18,6 +18,14 @@ if TYPE_CHECKING:
 FIELDS = ("x", "density", "stderr")
 
 
+def _unused(name: str, taken: set[str]) -> str:
+    """Add underscores to a name until none of the user's has it, and take it."""
+    while name in taken:
+        name += "_"
+    taken.add(name)
+    return name
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Marginals(Mapping[str, Marginal]):
     """A mapping from ArviZ's labels, such as "tau" or "beta[bmi]", to marginals.
@@ -68,13 +76,13 @@ class Marginals(Mapping[str, Marginal]):
 
         Each variable has dims ("field", *its own, "point"), where the fields are "x", "density"
         and "stderr". Its coordinates `<name>_method`, `<name>_reliable` and `<name>_notes` describe
-        each element. An element without a density is NaN.
+        each element. An element without a density is NaN. A name that is taken gets an underscore.
         """
         import xarray as xr
 
         data: dict[str, Any] = {}
         taken = {name for selection in self.selections for name in (selection.name, *selection.coords)}
-        field, point = (name + "_" * (name in taken) for name in ("field", "point"))
+        field, point = _unused("field", taken), _unused("point", taken)
         coords: dict[str, Any] = {field: list(FIELDS)}
         for selection in self.selections:
             members = [self.marginals.get(label) for label in selection.labels]
@@ -96,7 +104,7 @@ class Marginals(Mapping[str, Marginal]):
                 ],
             }
             for fact, column in facts.items():
-                coords[f"{selection.name}_{fact}"] = (dims, np.reshape(column, shape))
+                coords[_unused(f"{selection.name}_{fact}", taken)] = (dims, np.reshape(column, shape))
         return xr.Dataset(data, coords, {"cautions": " ".join(self.cautions)} if self.cautions else {})
 
     def summary(self, prob: float | None = None, ref_val: float | None = None) -> "pd.DataFrame":

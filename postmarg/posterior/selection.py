@@ -89,13 +89,20 @@ def _elements(variable: Variable, coords: Mapping[str, Any]) -> Selection:
 def _positions(dim: str, labels: Array, wanted: Any) -> Array:
     import pandas as pd
 
-    index = pd.Index(labels)
+    index = pd.Index(labels, tupleize_cols=False)
     if isinstance(wanted, slice):
         return np.arange(len(index))[index.slice_indexer(wanted.start, wanted.stop, wanted.step)]
-    wanted = list(wanted) if isinstance(wanted, list | tuple | range) else list(np.atleast_1d(wanted))
-    found = index.get_indexer_for(wanted)
-    # Labels typed on a command line arrive as text.
-    found = np.where(found < 0, index.astype(str).get_indexer_for([str(label) for label in wanted]), found)
+    is_one_label = isinstance(wanted, tuple) and len(labels) and isinstance(labels[0], tuple) and wanted in index
+    wanted = (
+        [wanted]
+        if is_one_label
+        else list(wanted if isinstance(wanted, list | tuple | range) else np.atleast_1d(wanted))
+    )
+    found = index.get_indexer_for(pd.Index(wanted, tupleize_cols=False))
+    # Labels typed on a command line arrive as text, in pandas' spelling or in NumPy's.
+    for spelling in (index.map(str), index.astype(str) if index.dtype != object else index, pd.Index(map(str, labels))):
+        if spelling.is_unique:
+            found = np.where(found < 0, spelling.get_indexer([str(label) for label in wanted]), found)
     if (found < 0).any():
         raise unknown_name(str(wanted[int(np.argmin(found))]), labels, f"{dim} coordinate")
     return found

@@ -15,7 +15,7 @@ LEAST_ROOT = 0.1  # the approximation fails near zero, so a ratio stops at a tho
 
 
 def rare_ratio(relative_error: Array, errors: float) -> Array:
-    """Return the truth over the estimate when it is `errors` away: above one for a positive error, below for a negative."""
+    """Return the truth over the estimate when it is `errors` away, on the side that the error's sign gives."""
     return np.maximum(1 + errors * np.clip(relative_error, -1, 1) / 3, LEAST_ROOT) ** 3
 
 

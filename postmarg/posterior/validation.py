@@ -13,12 +13,17 @@ FEWEST_DRAWS, MOST_DRAWS = 100, 20_000_000
 CHUNK = 2**18
 
 
+def check_count(count: int, source: str) -> None:
+    """Refuse too many draws. Readers call this before they load any."""
+    if count > MOST_DRAWS:
+        raise InputError(f"{source} has {count:,} draws, past the limit of {MOST_DRAWS:,}. Thin the chains.")
+
+
 def validated(draws: Draws, selections: Sequence[Selection], nan_policy: str) -> Draws:
     """Return the draws, without the non-finite ones if `nan_policy` is "omit"."""
     if nan_policy not in ("raise", "omit"):
         raise InputError(f'nan_policy must be "raise" or "omit", but got {nan_policy!r}.')
-    if draws.count > MOST_DRAWS:
-        raise InputError(f"There are {draws.count:,} draws, past the limit of {MOST_DRAWS:,}. Thin the chains.")
+    check_count(draws.count, "The trace")
     bad = np.zeros(draws.count, dtype=bool)
     for selection in selections:
         _check_bounds(draws.variables[selection.name], selection, draws.weights > 0)

@@ -1,5 +1,6 @@
 """Tables, CSV files as people save them, and damaged files."""
 
+import gzip
 import json
 
 import numpy as np
@@ -8,8 +9,10 @@ import pytest
 import xarray as xr
 
 import postmarg
+from postmarg.adapters import csv_text
 from postmarg.adapters.trace import dataset_from_arrays
-from tests.helpers import normals
+from postmarg.posterior import validation
+from tests.helpers import flagged, normals
 
 B, MU = normals(0, 2, shape=(2, 200)), normals(1, shape=(2, 200))
 FRAME = pd.DataFrame({"chain": np.repeat([1, 2], 200), "draw": np.tile(np.arange(200), 2), "mu": MU.ravel()})
@@ -107,3 +110,101 @@ def test_a_zarr_store_that_would_unpickle_is_refused(tmp_path):
     metadata.write_text(json.dumps(json.loads(metadata.read_text()) | {"filters": [{"id": "pickle"}]}))
     with pytest.raises(postmarg.InputError, match="never opens"):
         postmarg.marginals(store)
+
+
+def test_other_tools_text_files(tmp_path):
+    plain, path = FRAME.iloc[:, 2:], tmp_path / "draws.txt"
+    expected = answers(plain)
+    for delimiter in (",", " ", "\t"):
+        np.savetxt(path, plain, delimiter=delimiter, header="written by a script\n" + delimiter.join(plain))
+        assert answers(path) == expected
+    rows = (f'"{i + 1}" ' + " ".join(map(repr, row)) for i, row in enumerate(plain.to_numpy().tolist()))
+    path.write_text("\n".join([" ".join(f'"{name}"' for name in plain), *rows]))  # R's write.table
+    assert answers(path) == expected
+
+
+@pytest.mark.parametrize("name", ["a.csv.gz", "a.csv.bz2", "a.csv.xz", "a.parquet"])
+def test_compressed_and_parquet_files(name, tmp_path):
+    (FRAME.to_parquet if "parquet" in name else FRAME.to_csv)(tmp_path / name)
+    assert answers(tmp_path / name) == EXPECTED
+    (tmp_path / name).write_bytes((tmp_path / name).read_bytes()[:-200])
+    with pytest.raises(postmarg.InputError, match="truncated"):
+        postmarg.marginals(tmp_path / name)
+
+
+@pytest.mark.parametrize("form", SAVED_AS)
+def test_the_reader_for_large_files_equals_the_careful_one(form, tmp_path, monkeypatch):
+    (path := tmp_path / "draws.csv").write_bytes(SAVED_AS[form])
+    careful = csv_text.read(path)
+    monkeypatch.setattr(csv_text, "SMALL", 1000)
+    if form not in ("blank rows", "padded"):
+        assert csv_text._read_regular(path, csv_text.head(path)) is not None
+    pd.testing.assert_frame_equal(csv_text.read(path), careful, check_dtype=False, rtol=1e-12)
+
+
+@pytest.mark.parametrize("text", [CLEAN[:-60], CLEAN.replace("\n2,150,", "\n2,150,oops")], ids=range(2))
+def test_damage_late_in_a_large_file_is_reported_by_line(text, tmp_path, monkeypatch):
+    monkeypatch.setattr(csv_text, "SMALL", 1000)
+    (tmp_path / "draws.csv").write_text(text)
+    with pytest.raises(postmarg.InputError, match=r"line (401|352)"):
+        postmarg.marginals(tmp_path / "draws.csv")
+
+
+@pytest.mark.parametrize(
+    ("content", "name"),
+    [
+        (b'{"posterior": {}}', "JSON"),
+        (b"CDF\x02\0\0", "netCDF-3"),
+        (b"PK\x03\x04", "ZIP"),
+        (gzip.compress(b"X\n\0\0\0\x03"), "R data"),
+    ],
+)
+def test_a_format_that_is_not_read_is_named(content, name, tmp_path):
+    (tmp_path / "trace.nc").write_bytes(content)
+    with pytest.raises(postmarg.InputError, match=f"{name}.*does not read"):
+        postmarg.marginals(tmp_path / "trace.nc")
+
+
+def test_a_file_given_twice_is_refused(tmp_path):
+    FRAME.to_csv(tmp_path / "a.csv")
+    with pytest.raises(postmarg.InputError, match="repeats"):
+        postmarg.marginals([tmp_path / "a.csv"] * 2)
+
+
+def test_columns_of_weights_are_used_or_named():
+    x = normals(0, shape=(1, 4000))[0]
+    table = pd.DataFrame({"b": x, "grad_b": 0.7 - x})
+    for columns in ({".log_weight": 0.7 * x}, {"weight": np.exp(0.7 * x), "minuslogpost": x**2}):
+        result = postmarg.marginals(table.assign(**columns))
+        assert (list(result), float(result["b"].quantile(0.5))) == (["b"], pytest.approx(0.7, abs=1e-3))
+    named = table.assign(weight=np.exp(0.7 * x))
+    assert 'weights="weight"' in flagged(named).cautions[0]
+    assert not postmarg.marginals(named, weights="weight").cautions
+
+
+def test_turings_statistics_are_used_or_named():
+    x, noise = normals(0, shape=(2, 2000))
+    own = {"lp": -(x**2) / 2, "step_size": 0.5 + 0 * x, "hamiltonian_energy": noise, "numerical_error": x > 2}
+    table = pd.DataFrame({"iteration": range(2000), "chain": 1, "m": x, "grad_m": -x, **own})
+    result = flagged(table)
+    assert (list(result), list(result.skipped), result["m"].reliable) == (["m"], list(own)[:3], False)
+    assert list(flagged(table, var_names="hamiltonian_energy")) == ["hamiltonian_energy"]
+    assert "'lp' looks like" in flagged(table[["m", "lp"]]).cautions[0]
+
+
+def test_the_limit_on_draws_is_checked_before_the_work(tmp_path, monkeypatch):
+    def unreachable(*arguments, **keywords):
+        raise AssertionError("the work began")
+
+    xr.DataTree.from_dict({"posterior": dataset_from_arrays({"mu": MU})}).to_netcdf(
+        tmp_path / "a.nc", engine="h5netcdf"
+    )
+    FRAME.to_csv(tmp_path / "a.csv")
+    FRAME.to_parquet(tmp_path / "a.parquet")
+    monkeypatch.setattr(validation, "MOST_DRAWS", 399)
+    monkeypatch.setattr(csv_text, "SMALL", 1000)
+    for module, name in ((pd, "read_csv"), (pd, "read_parquet"), (xr, "open_datatree")):
+        monkeypatch.setattr(module, name, unreachable)
+    for source in ({"mu": MU}, *tmp_path.iterdir()):
+        with pytest.raises(postmarg.InputError, match="400 draws, past the limit"):
+            postmarg.marginals(source, gradients=unreachable)

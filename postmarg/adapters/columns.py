@@ -1,0 +1,28 @@
+"""What the names of a table's columns mean, in the conventions of the common tools. Letter case does not matter."""
+
+CHAIN = ("chain", ".chain", "chain__")
+DRAW = ("draw", ".draw", "draw__", "iteration", ".iteration", "iter", "iter__")
+DIVERGING = ("diverging", "divergent", "divergent__", "numerical_error")  # the last is Turing's
+LOG_WEIGHT = ".log_weight"  # reserved by R's posterior package
+COBAYA = ("weight", "minuslogpost")  # together they mark Cobaya's chains, whose weights are repeats
+WEIGHT_LIKE = ("weight", "weights", "log_weight", "log_weights", "logweight", "logwt", "logw", "log_w", "multiplicity")
+# From PyMC, nutpie, NumPyro, Turing, emcee and Cobaya.
+STATISTICS = (
+    *("lp", "logp", "log_prob", "log_density", "logpost", "logprior", "loglikelihood", "logjoint"),
+    *("minuslogpost", "minuslogprior", "chi2", "potential_energy", "energy", "energy_error", "max_energy_error"),
+    *("hamiltonian_energy", "hamiltonian_energy_error", "max_hamiltonian_energy_error"),
+    *("step_size", "stepsize", "step_size_bar", "nom_step_size", "n_steps", "num_steps", "n_leapfrog"),
+    *("tree_depth", "treedepth", "acceptance_rate", "accept_stat", "accept_prob", "is_accept", "accepted"),
+)
+# Fewer than this may well be parameters with unlucky names, such as energy.
+SURELY_STATISTICS = 3
+
+
+def is_bookkeeping(name: str) -> bool:
+    """Say whether a column labels the rows instead of holding draws."""
+    return name.casefold() in (*CHAIN, *DRAW, "") or name.startswith("Unnamed: ")
+
+
+def is_statistic(name: str) -> bool:
+    """Say whether a column looks like one of the sampler's own."""
+    return name.casefold().partition("__")[0] in STATISTICS or name.endswith("__")

@@ -1,0 +1,1 @@
+"""Models as PyMC, Bambi and NumPyro users write them, on simulated data. None has an exact marginal."""

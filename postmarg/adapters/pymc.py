@@ -116,6 +116,10 @@ def _check_variables(model: Any, variables: dict[str, Variable]) -> None:
         )
     for rv in model.free_RVs:
         expected, shape = rv.type.shape, variables[rv.name].shape
+        # A dimension that the trace names may have been resized since sampling. One that it does not name cannot.
+        for axis, dim in enumerate(model.named_vars_to_dims.get(rv.name, ())):
+            if model.coords.get(dim) is not None and dim not in variables[rv.name].coords:
+                expected = (*expected[:axis], len(model.coords[dim]), *expected[axis + 1 :])
         if len(expected) != len(shape) or any(e not in (None, s) for e, s in zip(expected, shape, strict=True)):
             raise InputError(
                 f"{rv.name!r} has shape {shape} in the trace, but {expected} in the model. "

@@ -68,7 +68,7 @@ class Trace:
         for name, array in self.posterior.data_vars.items():
             # Names such as sigma_log__ are a sampler's own copies.
             if set(SAMPLE_DIMS) <= set(array.dims) and not str(name).endswith("__"):
-                coords = {str(dim): array[dim].to_numpy() for dim in array.dims if dim not in SAMPLE_DIMS}
+                coords = {str(dim): _labels(array, dim) for dim in array.dims if dim not in SAMPLE_DIMS}
                 found[str(name)] = free_variable(str(name), coords, table(array))
         return found
 
@@ -115,6 +115,12 @@ class Trace:
 
 SAMPLED_GROUPS = ("posterior", "sample_stats", "gradients", "unconstrained_posterior", "stan_position", "stan_gradient")
 OTHER_GROUPS = ("prior", "observed_data", "constant_data")
+
+
+def _labels(array: xr.DataArray, dim: Any) -> Array:
+    index = array.indexes.get(dim)
+    # Older versions of xarray turn dates with a time zone into integers.
+    return index.to_numpy() if index is not None and getattr(index, "tz", None) else array[dim].to_numpy()
 
 
 def free_variable(name: str, coords: Mapping[str, Array], values: Table) -> Variable:

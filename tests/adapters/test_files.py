@@ -93,7 +93,7 @@ def test_bad_files(name, content, message, tmp_path):
 
 def test_a_truncated_trace_and_a_missing_group(tmp_path):
     path = tmp_path / "trace.nc"
-    xr.DataTree.from_dict({"prior": dataset_from_arrays({"mu": MU})}).to_netcdf(path)
+    xr.DataTree.from_dict({"prior": dataset_from_arrays({"mu": MU})}).to_netcdf(path, engine="h5netcdf")
     with pytest.raises(postmarg.InputError, match=r"trace\.nc: .*no posterior group .it has: prior"):
         postmarg.marginals(path)
     path.write_bytes(path.read_bytes()[:3000])

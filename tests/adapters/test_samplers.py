@@ -95,7 +95,9 @@ def test_nutpie_transforms_are_recovered_and_verified():
         pm.TruncatedNormal("upper", 0, 1, upper=0.5)
         pm.Uniform("moving", low, low + 1)
     options = {"chains": 4, "seed": 1, "progress_bar": False, "store_gradient": True, "store_unconstrained": True}
-    result = postmarg.marginals(nutpie.sample(nutpie.compile_pymc_model(model), target_accept=0.95, **options))
+    trace = nutpie.sample(nutpie.compile_pymc_model(model), target_accept=0.95, **options)
+    with pytest.warns(postmarg.PostmargWarning, match="gradients of moving go unused"):
+        result = postmarg.marginals(trace)
     laws = {
         "x[1, 0]": stats.norm(),
         "x_0": stats.norm(5),

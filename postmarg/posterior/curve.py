@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from postmarg.core.batches import stderr_of
+from postmarg.core.batches import BATCHES, stderr_of
 from postmarg.core.types import Array
 from postmarg.posterior.mesh import CELLS, Mesh, subdivide
 from postmarg.posterior.scale import Scale
@@ -45,6 +46,18 @@ class Curve:
     def nodes(self) -> Array:
         """The edges of the cells."""
         return subdivide(self.log_q.knots)
+
+    @cached_property
+    def degrees_of_freedom(self) -> float:
+        """Those of the standard error, by Satterthwaite's formula on the typical share that batch means have in it.
+
+        The first rows of `noise` are the batches. The other terms are computed, and do not vary by chance as they do.
+        """
+        if len(self.seen) > 1 or self.local_error is None:  # separate modes have batches of their own
+            return BATCHES - 1
+        measured = stderr_of(self.noise[:BATCHES]) ** 2
+        shares = measured / (measured + stderr_of(self.noise[BATCHES:]) ** 2 + self.local_error**2 + 1e-300)
+        return (BATCHES - 1) / max(float((node_masses(self.log_q) * self.ratio) @ shares), 0.1) ** 2
 
     def locate(self, x: Array) -> tuple[Array, Array]:
         """Return the cell of each point, and its place in it from 0 to 1."""

@@ -151,7 +151,8 @@ class Marginal:
                 found = circle.as_arcs(found, self.period) if name == "arcs" else found
         notes = (found.doubt, *self.notes) if found.doubt else self.notes
         reliable = self.reliable and not found.doubt
-        return Estimate(found.value, found.stderr, self.method, reliable, notes, dof=BATCHES - 1)
+        dof = self.density.degrees_of_freedom if isinstance(self.density, Curve) else BATCHES - 1
+        return Estimate(found.value, found.stderr, self.method, reliable, notes, dof)
 
     def plot_diagnostic(self, ax: Any = None) -> Any:
         """Show why a marginal was flagged: its draws in order, their histogram, and its gradients."""

@@ -1,6 +1,7 @@
 """Each term of the error band, on draws that need it: the band holds with the term, and fails without it."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -146,3 +147,11 @@ def test_correlated_coordinates_beyond_the_nearest_serve_as_controls(monkeypatch
     assert_agrees(density(), stats.norm.pdf([-1, 1]), 0.01)
     monkeypatch.setattr(survey, "FOLLOWERS", 0)
     assert (density().stderr > 0.01 * stats.norm.pdf(1)).all()
+
+
+def test_the_degrees_of_freedom_grow_with_the_share_of_computed_terms():
+    x = normals(0)
+    curve = postmarg.marginals({"x": x}, gradients={"x": normals(1) - x})["x"].curve
+    batches = replace(curve, noise=curve.noise[:32], local_error=0 * curve.ratio)
+    half = replace(batches, local_error=np.sqrt((batches.noise.astype(float) ** 2).sum(axis=0)))
+    assert (batches.degrees_of_freedom, half.degrees_of_freedom) == pytest.approx((31, 4 * 31))

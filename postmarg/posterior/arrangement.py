@@ -16,6 +16,7 @@ from postmarg.posterior.selection import Selection
 
 PROBES = 4  # columns that are looked at
 PROBED_DRAWS = 2**18  # enough for the autocorrelations of several thousand walkers
+FEWEST_WALKERS = 4  # an antithetic chain peaks at lag 2, and so few walkers do batch means no harm
 FEWEST_STEPS = 4  # per walker
 # An autocorrelation of independent draws has a standard deviation of 1/√n, and passes six of those once in 10⁹.
 SIGNIFICANT = 6.0
@@ -82,16 +83,17 @@ def _walkers(probes: Array) -> int:
     low, high = np.quantile(probes, [0.1, 0.9], axis=1, keepdims=True)
     bulk = (np.clip(probes, low, high) - low) / np.where(high > low, high - low, 1)
     size = fft.next_fast_len(count + count // FEWEST_STEPS + 1, real=True)
-    power = (np.abs(fft.rfft(bulk - bulk.mean(axis=1, keepdims=True), size)) ** 2).sum(axis=0)
-    covariance = fft.irfft(power, size)[: count // FEWEST_STEPS + 1]
-    correlation = covariance[1:] / max(covariance[0], 1e-300)
-    lag = int(np.argmax(correlation))  # less one
-    if lag == 0:
+    power = np.abs(fft.rfft(bulk - bulk.mean(axis=1, keepdims=True), size)) ** 2
+    covariance = fft.irfft(power, size)[:, : count // FEWEST_STEPS + 1]
+    correlations = covariance[:, 1:] / np.maximum(covariance[:, :1], 1e-300)
+    correlation = correlations.mean(axis=0)
+    walkers = int(np.argmax(correlation)) + 1
+    if walkers < FEWEST_WALKERS:
         return 0
-    # An antithetic chain peaks at lag 2 as well, but lower than its trough at lag 1. A slow chain has no gap.
-    between = np.abs(correlation[:lag]).max()
-    noise = np.sqrt((1 + 2 * correlation[:lag] @ correlation[:lag]) / count)  # Bartlett's formula
-    return lag + 1 if correlation[lag] > max(SIGNIFICANT * noise, 1.5 * between) else 0
+    # Each column on its own: an antithetic one and a slow one would cancel at short lags.
+    between = np.abs(correlations[:, : walkers - 1]).max(axis=1).mean()
+    noise = np.sqrt((1 + 2 * np.sum(correlation[: walkers - 1] ** 2)) / count)  # Bartlett's formula
+    return walkers if correlation[walkers - 1] > max(SIGNIFICANT * noise, 2 * between) else 0
 
 
 def _scattered_repeats(probes: Array) -> Array | None:

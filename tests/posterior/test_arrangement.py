@@ -88,6 +88,8 @@ def test_negative_control_resampled_draws_as_they_come(monkeypatch):
     [
         normals(0, autocorrelation=-0.7),
         normals(0, autocorrelation=0.9),
+        normals(0, autocorrelation=-0.6) + normals(1, autocorrelation=0.6),
+        np.stack([normals(0, autocorrelation=-0.6), normals(1, autocorrelation=0.6)], axis=-1),
         np.repeat(normals(0, shape=(4, 250)), 4, axis=1),
         np.round(normals(0), 2),
         np.round(normals(0, shape=(4, 20_000)), 3),

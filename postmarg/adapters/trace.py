@@ -88,7 +88,7 @@ class Trace:
         """Return whether the sampler diverged at each draw, if it says."""
         if "diverging" not in self.stats or not set(SAMPLE_DIMS) <= set(self.stats["diverging"].dims):
             return None
-        return (np.asarray(table(self.stats["diverging"])) > 0).any(axis=1)
+        return np.asarray(table(self.stats["diverging"])).max(axis=1) > 0
 
     def weights(self) -> Array | None:
         """Return the importance weight of each draw, if the trace has any."""

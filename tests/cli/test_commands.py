@@ -79,3 +79,17 @@ def test_bayes_factor(run, tmp_path):
     assert values == pytest.approx([2, 4], rel=1e-3)
     assert (tmp_path / "bf.png").exists()
     assert run(f"{line} --prior __import__(os)").exit_code == 2
+
+
+def test_an_angle_with_its_period(run):
+    degrees = 20 * normals(0).ravel()
+    pd.DataFrame({"phase": degrees % 360, "grad_phase": -degrees / 400}).to_csv("angle.csv", index=False)
+    assert run("density angle.csv --circular phase=360 -o angle.nc").exit_code == 0
+    assert_agrees(postmarg.load("angle.nc")["phase"].pdf([350, 10]), stats.norm.pdf([-10, 10], 0, 20), 1e-3)
+    assert "more than its period" in run("density angle.csv --circular phase").output
+
+
+@pytest.mark.parametrize("option", ["--plot figure.xyz", "--output folder.nc"])
+def test_an_output_that_cannot_be_written_is_refused_before_the_work(run, option, tmp_path):
+    (tmp_path / "folder.nc").mkdir()
+    assert "Cannot" in run(f"density missing.csv {option}").output

@@ -127,12 +127,3 @@ def test_outer_quantiles_of_short_runs(count):
         x = normals(seed, shape=(1, count))
         marginal = postmarg.marginals({"x": x}, gradients={"x": -x})["x"]
         assert_agrees(marginal.quantile([0.025, 0.975]), stats.norm.ppf([0.025, 0.975]), 0.02)
-
-
-@pytest.mark.parametrize("law", [stats.norm(), stats.expon(), stats.t(3)])
-def test_draws_alone_claim_little_more_in_a_tail_than_counting_would(law):
-    levels = np.array([0.002, 0.005, 0.025, 0.975, 0.995, 0.998])
-    for seed in range(5):
-        marginal = postmarg.marginals({"x": law.rvs(SHAPE, random_state=seed)}, bounds={"x": law.support()})["x"]
-        claimed = marginal.cdf(marginal.quantile(levels).value).stderr
-        assert (claimed > 0.45 * np.sqrt(levels * (1 - levels) / 4000)).all()

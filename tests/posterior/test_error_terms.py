@@ -87,7 +87,6 @@ ACCIDENTS = {
     "empty stretches": ([11752], (doubt, "with_empty_stretches", unchanged)),
     "unseen tails": ([878, 1179, 335], (doubt, "with_unseen_tails", unchanged)),
     "rivals": ([2591, 998], (doubt, "with_rivals", unchanged)),
-    "sparse tails": ([2629], (doubt, "with_sparse_tails", unchanged)),
     "skew of a density": ([2591, 1668], (doubt, "with_skew", unchanged)),
     "skew of a quantile": ([2306, 906], (probability, "STRETCHED", 0.0)),
 }
@@ -155,3 +154,19 @@ def test_the_degrees_of_freedom_grow_with_the_share_of_computed_terms():
     batches = replace(curve, noise=curve.noise[:32], local_error=0 * curve.ratio)
     half = replace(batches, local_error=np.sqrt((batches.noise.astype(float) ** 2).sum(axis=0)))
     assert (batches.degrees_of_freedom, half.degrees_of_freedom) == pytest.approx((31, 4 * 31))
+
+
+@pytest.mark.filterwarnings("ignore::postmarg.PostmargWarning")
+@pytest.mark.parametrize(("law", "needs_the_term"), [(stats.norm(), True), (stats.expon(), True), (stats.t(3), False)])
+def test_draws_alone_claim_little_more_in_a_tail_than_counting_would(law, needs_the_term, monkeypatch):
+    levels = np.array([0.002, 0.005, 0.025, 0.975, 0.995, 0.998])
+
+    def least_share_of_the_counting_error():
+        runs = (law.rvs((4, 1000), random_state=seed) for seed in range(15))
+        marginals = (postmarg.marginals({"x": x}, bounds={"x": law.support()})["x"] for x in runs)
+        claimed = [marginal.cdf(marginal.quantile(levels).value).stderr for marginal in marginals]
+        return np.min(claimed / np.sqrt(levels * (1 - levels) / 4000))
+
+    assert least_share_of_the_counting_error() > 0.45
+    monkeypatch.setattr(doubt, "with_sparse_tails", unchanged)
+    assert (least_share_of_the_counting_error() < 0.45) == needs_the_term

@@ -1,6 +1,6 @@
 """What the names of a table's columns mean, in the conventions of the common tools. Letter case does not matter."""
 
-CHAIN = ("chain", ".chain", "chain__")
+CHAIN = ("chain", ".chain", "chain__", "chain_id", "walker")
 DRAW = ("draw", ".draw", "draw__", "iteration", ".iteration", "iter", "iter__")
 DIVERGING = ("diverging", "divergent", "divergent__", "numerical_error")  # the last is Turing's
 LOG_WEIGHT = ".log_weight"  # reserved by R's posterior package

@@ -186,3 +186,8 @@ def test_results_pickle_even_from_a_trace_on_disk(tmp_path, monkeypatch):
     assert str(again) == str(evidence)
     line = again.plot().lines[1]
     assert line.get_ydata() == pytest.approx(stats.norm.pdf(line.get_xdata(), 0, 2), rel=1e-3)
+
+
+def test_a_column_of_walkers_names_chains_and_is_no_label():
+    table = POSTERIOR["mu"].to_dataframe().reset_index().sort_values("draw").rename(columns={"chain": "walker"})
+    assert draws_of(table) == {"mu": EXPECTED["mu"]}

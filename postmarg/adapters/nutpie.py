@@ -61,8 +61,8 @@ def _by_value(trace: Trace, position: Array, gradient: Array) -> Draws:
     """Match the stored positions to the variables by their values. A Zarr store has no labels at all."""
     variables = link_by_value(trace.variables(), position, gradient)
     # The labels still tell which variable the columns of a simplex or the like are meant for.
-    column = trace.stats["gradient"][trace.stats["gradient"].dims[-1]].to_numpy().astype(str)
-    owners = np.array([_source_of(re.sub(r"_[\d.]+$", "", label), variables)[0] for label in column], dtype=object)
+    column = trace.stats["gradient"][trace.stats["gradient"].dims[-1]].to_numpy()
+    owners = np.array([_source_of(re.sub(r"_[\d.]+$", "", str(label)), variables)[0] for label in column], dtype=object)
     owners[~np.isin(owners, list(variables))] = "unconstrained_draw"
     for name, variable in variables.items():
         owners[variable.coordinates[variable.coordinates >= 0]] = name

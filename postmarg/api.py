@@ -125,7 +125,7 @@ def read_selected(
     nan_policy: str = "raise",
     **source: Any,
 ) -> tuple[Draws, list[Selection]]:
-    """Read a source, select from it, and refuse what cannot be used, and put the draws in order."""
+    """Read a source, select from it, refuse what cannot be used, and put the draws in order."""
     coords = dict(coords or {})
     thinning: dict[str, Any] = {dim: coords.pop(dim) for dim in ("chain", "draw") if dim in coords}
     draws = to_draws(trace, thinning=thinning, **source)

@@ -13,7 +13,7 @@ from postmarg.core.types import Array
 from postmarg.posterior.draws import Draws, Function, Variable, read_columns
 
 Angles: TypeAlias = str | Sequence[str] | Mapping[str, float] | None
-SECTORS = 16
+SECTORS = 16  # places to cut the circle; few enough that a short run can show which is emptiest
 ROUNDING = 1e-4  # of a period: π may have been stored as 3.1416
 
 

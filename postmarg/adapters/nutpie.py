@@ -31,7 +31,7 @@ def from_stored_gradients(trace: Trace) -> Draws:
     gradients = table(gradient)
     stored = table(trace.stats["unconstrained_draw"]) if "unconstrained_draw" in trace.stats else None
     if stored is not None:
-        return _by_value(trace, np.array(stored, dtype=float), np.array(gradients, dtype=float))
+        return _by_value(trace, labels, np.array(stored, dtype=float), np.array(gradients, dtype=float))
     values: dict[Any, Any] = {**trace.posterior.data_vars, **trace.groups.get("unconstrained_posterior", {})}
     unused = {str(name): array for name, array in values.items()}
 
@@ -57,12 +57,11 @@ def from_stored_gradients(trace: Trace) -> Draws:
     return Draws(variables, trace.chain_lengths, tuple(blocks), advice=ADVICE)
 
 
-def _by_value(trace: Trace, position: Array, gradient: Array) -> Draws:
+def _by_value(trace: Trace, labels: list[str], position: Array, gradient: Array) -> Draws:
     """Match the stored positions to the variables by their values. A Zarr store has no labels at all."""
     variables = link_by_value(trace.variables(), position, gradient)
     # The labels still tell which variable the columns of a simplex or the like are meant for.
-    column = trace.stats["gradient"][trace.stats["gradient"].dims[-1]].to_numpy()
-    owners = np.array([_source_of(re.sub(r"_[\d.]+$", "", str(label)), variables)[0] for label in column], dtype=object)
+    owners = np.array([_source_of(re.sub(r"_[\d.]+$", "", label), variables)[0] for label in labels], dtype=object)
     owners[~np.isin(owners, list(variables))] = "unconstrained_draw"
     for name, variable in variables.items():
         owners[variable.coordinates[variable.coordinates >= 0]] = name

@@ -16,7 +16,7 @@ from postmarg.posterior.draws import Table, Variable
 
 SAMPLE_DIMS = ("chain", "draw")
 WEIGHT = "postmarg_weight"  # a variable among the sampler's statistics
-# An unlabelled array with this many times more chains than draws is examined, or refused outright.
+# An unlabelled array is refused at this many times more chains than draws: if its chains are short, or in any case.
 SUSPECT_SHAPE, ABSURD_SHAPE = 4, 20
 STAYS_ON_DISK = "postmarg_stays_on_disk"  # an attribute of a variable that is too large to load
 

@@ -21,9 +21,10 @@ def plot_diagnostic(marginal: Marginal, ax: Any = None) -> Array:
 
     x = line_grid(marginal)
     edges = np.linspace(x[0], x[-1], 41)
-    axes[1].stairs(marginal.histogram(edges), edges, fill=True, color="0.85", label="draws")
+    histogram = marginal.histogram(edges)
+    axes[1].stairs(histogram, edges, fill=True, color="0.85", label="draws")
     draw_band(axes[1], x, marginal.quietly("pdf", x), 0.95, BLUE, marginal.method)
-    axes[1].set(ylabel="density", ylim=(0, HEADROOM * max(ceiling(marginal), marginal.histogram(edges).max())))
+    axes[1].set(ylabel="density", ylim=(0, HEADROOM * max(ceiling(marginal), histogram.max())))
     name_axis(axes[1], marginal.label)
     legend(axes[1:2], own_figure=False)
 

@@ -96,9 +96,8 @@ def plot_overlay(
         ]
         for name, marginal, colour in present:
             x = line_grid(marginal)
-            draw_band(
-                panel, x, marginal.quietly("pdf", x), prob, colour, f" {name}"
-            )  # Matplotlib hides a leading underscore
+            # Without the space, Matplotlib would hide a name that starts with an underscore.
+            draw_band(panel, x, marginal.quietly("pdf", x), prob, colour, f" {name}")
         name_axis(panel, label, all(marginal.reliable for _, marginal, _ in present))
         panel.set_ylim(0, HEADROOM * max(ceiling(marginal) for _, marginal, _ in present))
     legend(axes, own_figure=ax is None)

@@ -21,6 +21,7 @@ import numpy as np
 from scipy import special
 
 from postmarg.core.types import Array
+from postmarg.posterior.shape import runs
 
 BLOCKS = 24  # of consecutive draws, for the design effect
 MOST_BINS = 128  # of equal counts
@@ -97,8 +98,7 @@ def _ranks(ordered: Array) -> Array:
     count = len(ordered)
     even = np.linspace(0, count, min(MOST_BINS, count // SMALLEST_BIN) + 1).astype(np.intp)
     outer = 2 ** np.arange(int(np.log2(even[1])) + 1)
-    starts = np.flatnonzero(np.diff(ordered, prepend=-np.inf) > 0)
-    repeats = np.diff(starts, append=count)
+    starts, repeats = runs(ordered)
     tied = np.flatnonzero(repeats > 1)
     tied = tied[np.argsort(-repeats[tied], kind="stable")[:TIES]]
     wanted = np.concatenate([even, outer, count - outer, starts[tied], starts[tied] + repeats[tied]])

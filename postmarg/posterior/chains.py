@@ -5,7 +5,7 @@ from scipy import special
 
 from postmarg.core.batches import BATCHES, FOLDS, batch_starts
 from postmarg.core.types import Array
-from postmarg.posterior import arviz_compat
+from postmarg.posterior import arviz_compat, shape
 
 FEWEST_EFFECTIVE = 100
 # A run that loses less than this factor to autocorrelation mixes well, however short it is.
@@ -18,8 +18,7 @@ EPISODE = 5  # draws; divergences closer than this share their place, and count 
 GATHERED = 1e-3  # the chance that divergences which fall anywhere lie as far out in a given tail
 SUSPICIOUS = 0.05  # the same, for a quantity that also mixes slowly
 OUTER = 0.02  # of the draws, in each tail
-# The width changes from tail to tail by a factor of about 2 in a regression's sd or a hierarchy of 100 groups,
-# and by 10 to 100 in the centred model of eight schools.
+# A ratio of widths from tail to tail, set above that of a regression's sd and below that of a centred hierarchy.
 FUNNEL = 6.0
 LONG_STALLS = 0.02  # of the draws
 STALL_IN_TAIL = 0.25  # of the draws at or beyond its value
@@ -67,8 +66,8 @@ def divergence_note(values: Array, ordered: Array, diverging: Array | None, chai
 
 def stalls(values: Array, chain_lengths: tuple[int, ...]) -> tuple[Array, Array]:
     """Return the first draw and the length of each run of one value that is far longer than the usual rejections."""
-    starts = np.flatnonzero(np.diff(values, prepend=np.nan) != 0)
-    lengths, shortest = np.diff(starts, append=len(values)), min(chain_lengths)
+    starts, lengths = shape.runs(values)
+    shortest = min(chain_lengths)
     # A geometric run is 20 times its mean twice in 10⁹.
     stalled = (lengths > max(20 * lengths.mean(), 0.02 * shortest)) | (lengths >= max(shortest, 21))
     return starts[stalled], lengths[stalled]

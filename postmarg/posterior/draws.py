@@ -57,7 +57,7 @@ class Variable:
     inputs : ndarray of int, optional
         The coordinates that `function` takes, if not all.
     wraps_at : float, optional
-        For an angle, where its stored range starts. `values` are then unwrapped around their mean.
+        For an angle, where its stored range starts. `values` are then unwrapped from a cut where they are sparse.
     log_prior : callable, optional
         `log_prior(element, x)`, if the model states the marginal prior exactly.
     period : float

@@ -126,11 +126,12 @@ def _fits_from_draws(quantity: Quantity, weights: Array, reason: str) -> Iterato
     values, declared = shape.unrounded(quantity.values, quantity.support), quantity.support
     sample = sample_of(declared, declared.unconstrain(declared.inside(values)), weights, quantity.is_angle)
     visible = shape.with_visible_bounds(declared, np.sort(quantity.values))
-    with_edges = replace(
-        sample, support=visible, u=visible.unconstrain(visible.inside(shape.unrounded(quantity.values, visible)))
-    )
+    with_edges = None
+    if visible != declared:
+        inside = visible.inside(shape.unrounded(quantity.values, visible))
+        with_edges = replace(sample, support=visible, u=visible.unconstrain(inside))
     for fineness in FINENESS:
-        fit = fitting.from_draws(sample, None if visible == declared else with_edges, fineness)
+        fit = fitting.from_draws(sample, with_edges, fineness)
         found = fit.density.scale.support
         yield replace(
             fit, notes=(reason, "" if found == declared else EDGES.format(found.lower, found.upper), *fit.notes)

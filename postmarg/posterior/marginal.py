@@ -18,6 +18,7 @@ from postmarg.posterior.draws import Column
 from postmarg.posterior.probability import Masses, masses_of
 from postmarg.posterior.published import Published
 from postmarg.posterior.scale import weighted_quantiles
+from postmarg.posterior.shape import runs
 
 EXTRAPOLATED = (
     "Some points lie beyond the outermost draws, or in a gap between them. The value there is extrapolated, "
@@ -50,7 +51,7 @@ class Marginal:
     weights : ndarray
         The weights of `draws`, with mean one.
     wraps_at : float or None
-        For an angle, where its range of one `period` starts. `draws` and `support` are unwrapped around the mean.
+        For an angle, where its range of one `period` starts. `draws` and `support` are unwrapped from a sparse cut.
     scores : ndarray or None
         For a flagged marginal's diagnostic plot: the unconstrained draws, and their raw score samples.
     guessed_bounds : (bool, bool)
@@ -207,8 +208,8 @@ class Marginal:
     @cached_property
     def _distinct_draws(self) -> float:
         """The number of unrepeated draws that these are worth, by Kish's formula on the runs of equal values."""
-        runs = np.diff(np.flatnonzero(np.diff(self.draws, prepend=np.nan, append=np.nan) != 0))
-        return float(runs.sum() ** 2 / (runs @ runs))
+        _, lengths = runs(self.draws)
+        return float(lengths.sum() ** 2 / (lengths @ lengths))
 
     @cached_property
     def _mode(self) -> peaks.Found:

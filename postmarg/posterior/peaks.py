@@ -15,7 +15,7 @@ from postmarg.posterior.probability import Masses
 
 SIGNIFICANT = 2.5
 CLEARLY = 3.5  # standard errors, which noise seldom reaches at any of the nodes
-KINK_SLOPE = 0.5
+KINK_SLOPE = 0.5  # of a cell's local error over its width, counted as an error of the slope
 MODE_WIDTHS = (0.1, 0.04)  # of the kernel, in local standard deviations
 REGION_WIDTHS = (0.05, 0.2, 0.6)
 TIED = "The highest point is not unique within the error: the density is flat, or has modes of equal height."

@@ -2,8 +2,8 @@
 
 Each candidate keeps or removes each bound, and may apply asinh: about the median for heavy tails, or ever more
 tightly about the densest point for a cusp, a pole, or a density that spans decades. A log-spline is fitted to
-the draws on each, and the candidates are ranked by its evidence. Thresholds here only spare the work of fitting
-a candidate that has no chance; none picks the winner.
+the draws on each, and the candidates are ranked by its evidence. Thresholds decide which candidates are worth
+fitting. With gradients they also decide whether a bound may be kept, and whether asinh has a price or a bonus.
 """
 
 import math
@@ -25,7 +25,7 @@ from postmarg.posterior.scale import QUARTILE, Scale, reopened, weighted_quantil
 LIGHT_TAILS, HEAVY_TAILS = (3.2, 6.0), (4.7, 12.0)
 # The densest eighth of the draws is 1.07 times as dense as the densest half for a normal law, and 1.3 for Laplace's.
 SHARP_PEAK = 1.2
-SPIKE_HEIGHT = 3.0  # standard errors of the log density, which one smooth marginal in twenty reaches somewhere
+SPIKE_HEIGHT = 3.0  # standard errors of the log density; a chance spike only adds a candidate
 VALLEY_DEPTH = 4.0  # standard errors of the log density in a sixteenth of the draws
 FEWEST_IN_PEAK, FEWEST_IN_VALLEY = 8, 4  # independent draws; a narrower core would chase chance clusters
 PLAUSIBLE = 4.0  # nats below the best, within which a line of search goes on
@@ -34,7 +34,7 @@ PLAUSIBLE = 4.0  # nats below the best, within which a line of search goes on
 CORE_PRICE = 1.0  # for each fourfold narrowing, which has that many more places to fit by chance
 SPIKE_PRICE = 3.0  # it could have been anywhere
 FINER_PRICE = 1.0
-CERTAIN = 20.0
+CERTAIN = 20.0  # a bonus for what is known beforehand, which chance in the evidence cannot outweigh
 EDGE_PRICE = 4.0  # a bound that nobody declared is unusual, and its place is fitted
 # Gradients pin down far more than the draws can judge, and do best on a plain scale unless the tails are heavy.
 SQUASH_PRICE_WITH_GRADIENTS = 2.0
@@ -61,8 +61,7 @@ def rank_for_gradients(sample: Sample, score: Array) -> tuple[list[Candidate], f
     doubts = np.array([exponent_at(sample, score, sign).doubt if near else 1.0 for near, sign in sides])
     below, above = doubts < np.where(reachable_bounds(sample), DOUBT_IF_REACHED, DOUBT_IF_NOT)
     shapes, search = _shapes(sample, (below, above)), _Search()
-    is_plain = shapes[0].has_light_tails and not (shapes[0].has_sharp_peak or any(shapes[0].spikes(len(sample.u) / 2)))
-    if len(shapes) == 1 and is_plain:
+    if len(shapes) == 1 and shapes[0].is_plain:
         return [Candidate(Layout(sample, shapes[0].plain), 0.0)], 0.0
     log_odds = special.logit(np.clip(doubts, 1e-9, DOUBT_IF_REACHED))
     for shape in shapes:
@@ -161,6 +160,10 @@ class _Shape:
         steps = len(self.quantiles) - 1
         half, eighth = ((self.quantiles[k:] - self.quantiles[:-k]).min() / k for k in (steps // 2, steps // 8))
         return bool(half > SHARP_PEAK * eighth)
+
+    @property
+    def is_plain(self) -> bool:
+        return self.has_light_tails and not (self.has_sharp_peak or any(self.spikes(len(self.sample.u) / 2)))
 
     def peaks(self, worth: float) -> Iterator[tuple[float, float]]:
         """Yield the centre and the half width of the densest half of the draws, the densest eighth, and so on."""

@@ -11,8 +11,8 @@ FINELY_ROUNDED = 100  # whole numbers between the quartiles
 COARSE = 0.02  # the share of one value at which rounding, or an atom, spoils a density
 RARE_ATOM = 1e-3  # a share that is below the error of any answer but those of the longest runs
 PILED_UP = 1.0  # other draws that the average draw ties with
-FEWEST_VISITS = 5
-NEIGHBOURS = 16
+FEWEST_VISITS = 5  # separate returns to one value; fewer may be a coincidence of rounding
+NEIGHBOURS = 16  # consecutive gaps, among which the smallest is taken for the rounding step
 ISLAND = 25  # distinct values on either side of a gap
 
 
@@ -38,13 +38,19 @@ def why_no_density(values: Array, whole_numbers: bool, has_gradient: bool = Fals
     return ""
 
 
+def runs(values: Array) -> tuple[Array, Array]:
+    """Return the first index and the length of each run of equal values."""
+    starts = np.flatnonzero(np.diff(values, prepend=np.nan) != 0)
+    return starts, np.diff(starts, append=len(values))
+
+
 def chance_of_a_tie(ordered: Array) -> float:
     """Return the chance that rounding alone makes two independent draws equal, or a little more.
 
     It is the mean of density times rounding step. The step is the smallest gap among neighbouring values,
     provided that it recurs: gaps between unrounded values never do.
     """
-    starts = np.flatnonzero(np.diff(ordered, prepend=-np.inf) > 0)
+    starts, _ = runs(ordered)
     starts = starts[: (len(starts) - 1) // NEIGHBOURS * NEIGHBOURS + 1]
     if len(starts) == 1:
         return 1.0

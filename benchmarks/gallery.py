@@ -1,9 +1,10 @@
-"""Ordinary models with default sampler settings, judged by two independent sets of four chains.
+"""Ordinary models with default sampler settings, judged by comparing independent sets of four chains.
 
 python -m benchmarks.gallery [name ...]
 """
 
 import argparse
+import itertools
 import logging
 import time
 import warnings
@@ -20,21 +21,22 @@ from models.gallery import bambi_models, numpyro_models, pymc_models
 CHAINS, DRAWS = 4, 1000
 LEVELS = [0.025, 0.1, 0.3, 0.5, 0.7, 0.9, 0.975]
 PER_VARIABLE = 20  # elements that are compared, so that one long variable does not stand for the model
-SETS = ({"chain": list(range(CHAINS))}, {"chain": list(range(CHAINS, 2 * CHAINS))})
+# The points of one curve err together, so a model with few marginals needs more sets to measure its coverage.
+FEW_MARGINALS, MORE_SETS = 10, 8
 
 
-def fit_pymc(model):
-    trace = pm.sample(model=model, chains=2 * CHAINS, cores=1, random_seed=1, progressbar=False)
+def fit_pymc(model, chains):
+    trace = pm.sample(model=model, chains=chains, cores=1, random_seed=1, progressbar=False)
     return trace, model, {rv.name for rv in model.free_RVs}
 
 
-def fit_bambi(model):
-    trace = model.fit(chains=2 * CHAINS, cores=1, random_seed=1, progressbar=False)
+def fit_bambi(model, chains):
+    trace = model.fit(chains=chains, cores=1, random_seed=1, progressbar=False)
     return trace, model, {rv.name for rv in model.backend.model.free_RVs}
 
 
-def fit_numpyro(model):
-    options = {"num_warmup": DRAWS, "num_samples": DRAWS, "num_chains": 2 * CHAINS, "chain_method": "sequential"}
+def fit_numpyro(model, chains):
+    options = {"num_warmup": DRAWS, "num_samples": DRAWS, "num_chains": chains, "chain_method": "sequential"}
     mcmc = numpyro.infer.MCMC(numpyro.infer.NUTS(model), progress_bar=False, **options)
     mcmc.run(jax.random.key(1))
     jax.block_until_ready(mcmc.get_samples())
@@ -60,30 +62,39 @@ def compare(first, second):
     return covered.mean(), kde / own
 
 
+def of_one_set(trace, model, index):
+    return postmarg.marginals(trace, model=model, coords={"chain": list(range(index * CHAINS, (index + 1) * CHAINS))})
+
+
 def measure(fit, model):
     """Return the cells of one row."""
     start = time.process_time()
-    trace, given, free = fit(model)
+    trace, given, free = fit(model, 2 * CHAINS)
     sampled = time.process_time()
-    first = postmarg.marginals(trace, model=given, coords=SETS[0])
+    first = of_one_set(trace, given, 0)
     seconds = time.process_time() - sampled
-    second = postmarg.marginals(trace, model=given, coords=SETS[1])
+    if len(first) < FEW_MARGINALS:
+        trace, given, free = fit(model, MORE_SETS * CHAINS)
+        results = [of_one_set(trace, given, index) for index in range(MORE_SETS)]
+    else:
+        results = [first, of_one_set(trace, given, 1)]
 
-    marginals = [*first.values(), *second.values()]
+    marginals = [m for result in results for m in result.values()]
     parameters = [m for m in marginals if m.label.partition("[")[0] in free]
     pairs = [
-        compare(first[label], second[label])
+        compare(one[label], other[label])
+        for one, other in itertools.combinations(results, 2)
         for selection in first.selections
         for label in selection.labels[:: -(-len(selection.labels) // PER_VARIABLE)]
-        if all(label in result and result[label].reliable for result in (first, second))
+        if all(label in result and result[label].reliable for result in (one, other))
     ]
     covered, gains = np.transpose(pairs) if pairs else ([np.nan], [np.nan])
-    divergences = sum("divergence" in caution for result in (first, second) for caution in result.cautions)
+    divergences = sum("divergence" in caution for result in results for caution in result.cautions)
     return (
         f"{len(first):,}",
         f"{np.mean([m.method == 'stein' for m in parameters]):.0%}",
         f"{np.mean([m.method == 'stein' for m in marginals]):.0%}",
-        f"{divergences} of 2",
+        f"{divergences} of {len(results)}",
         f"{np.mean([not m.reliable for m in marginals]):.0%}",
         f"{np.mean(covered):.0%}",
         rounded(np.median(gains)),

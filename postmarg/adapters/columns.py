@@ -14,8 +14,6 @@ STATISTICS = (
     *("step_size", "stepsize", "step_size_bar", "nom_step_size", "n_steps", "num_steps", "n_leapfrog"),
     *("tree_depth", "treedepth", "acceptance_rate", "accept_stat", "accept_prob", "is_accept", "accepted"),
 )
-# Fewer than this may well be parameters with unlucky names, such as energy.
-SURELY_STATISTICS = 3
 
 
 def is_bookkeeping(name: str) -> bool:

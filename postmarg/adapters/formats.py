@@ -11,7 +11,8 @@ from typing import IO, Any
 from postmarg.core.errors import InputError, first_line
 
 HDF5, PARQUET = b"\x89HDF", b"PAR1"
-_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
+_COMPRESSED |= {b"BZh%d1AY" % level: bz2.open for level in range(1, 10)}
 DECOMPRESSION_ERRORS = (EOFError, gzip.BadGzipFile, zlib.error, lzma.LZMAError)
 
 _AS_CSV = "Export the draws as CSV"

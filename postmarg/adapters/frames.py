@@ -17,7 +17,6 @@ from postmarg.adapters.columns import (
     DIVERGING,
     DRAW,
     LOG_WEIGHT,
-    SURELY_STATISTICS,
     WEIGHT_LIKE,
     is_bookkeeping,
     is_statistic,
@@ -34,7 +33,10 @@ LIKE_A_WEIGHT = (
     "The column {0!r} looks like a weight, but was taken for a parameter. If it holds weights, pass "
     'weights="{0}"; if it holds their logarithms, rename it ".log_weight".'
 )
-LIKE_A_STATISTIC = "The column {!r} looks like one of the sampler's statistics, but was taken for a parameter."
+LIKE_A_STATISTIC = (
+    "The column {0!r} looks like one of the sampler's statistics, but was taken for a parameter. "
+    'To leave it out, pass var_names="~{0}".'
+)
 
 
 def with_columns(draws: pd.DataFrame, gradients: Any, weights: Any) -> tuple[pd.DataFrame, Any, Any]:
@@ -91,9 +93,8 @@ def from_frame(frame: pd.DataFrame, source: str, drop_text: bool = False) -> Tra
     groups = {"posterior": _dataset(columns, gradients, columns, elements), "sample_stats": statistics}
     if gradients:
         groups["gradients"] = _dataset(columns, gradients, gradients, elements)
-    own = [name for name in columns if is_statistic(name)]
-    if len(own) < SURELY_STATISTICS and weighted_by != COBAYA[0]:
-        own = [name for name in own if name.endswith("__")]
+    # A name such as energy may be a parameter's, so only a known format or Stan's suffix rules a column out.
+    own = [name for name in columns if is_statistic(name) and (weighted_by == COBAYA[0] or name.endswith("__"))]
     suspects = {name: LIKE_A_WEIGHT.format(name) for name in columns if name.casefold() in WEIGHT_LIKE}
     suspects |= {name: LIKE_A_STATISTIC.format(name) for name in columns if is_statistic(name) and name not in own}
     suspects = {name: caution for name, caution in suspects.items() if name not in gradients}

@@ -10,14 +10,16 @@ import xarray as xr
 from postmarg.adapters import alignment
 from postmarg.adapters.spill import Spilled
 from postmarg.adapters.stacked import unstacked
+from postmarg.core.batches import Z_LIMIT
 from postmarg.core.errors import InputError, first_line, listing, unknown_name
 from postmarg.core.types import Array
 from postmarg.posterior.draws import Table, Variable
 
 SAMPLE_DIMS = ("chain", "draw")
 WEIGHT = "postmarg_weight"  # a variable among the sampler's statistics
-# An unlabelled array is refused at this many times more chains than draws: if its chains are short, or in any case.
+# An unlabelled array is refused at this many times more chains than draws: if its chains are short, or have no memory.
 SUSPECT_SHAPE, ABSURD_SHAPE = 4, 20
+FEWEST_STEPS = 20  # of a chain that is not "short"
 STAYS_ON_DISK = "postmarg_stays_on_disk"  # an attribute of a variable that is too large to load
 
 
@@ -227,15 +229,26 @@ def _lacks_a_chain_axis(values: Array) -> bool:
     chains, draws = values.shape[:2]
     if chains <= draws or values.dtype.kind not in "biuf" or not values.size:
         return False
-    if chains > SUSPECT_SHAPE * draws and (draws < 20 or chains >= ABSURD_SHAPE * draws):
+    first = np.nan_to_num(values.reshape(chains, draws, -1)[..., 0].astype(float))
+    if chains > SUSPECT_SHAPE * draws and draws < FEWEST_STEPS:
         return True
-    first = values.reshape(chains, draws, -1)[..., 0]
-    central = np.quantile(np.nan_to_num(first.astype(float)), [0.25, 0.75])
+    if chains >= ABSURD_SHAPE * draws and not _remembers_its_last_step(first):
+        return True
+    central = np.quantile(first, [0.25, 0.75])
     shares = np.array([(first < central[0]).mean(axis=0), (first > central[1]).mean(axis=0)])
     # Each share of independent chains has a standard error under 0.5 / √chains. Warm-up spoils only early steps.
     return bool(
         np.median(np.abs(shares - shares.mean(axis=1, keepdims=True)).max(axis=0)) > max(0.15, 3 / np.sqrt(chains))
     )
+
+
+def _remembers_its_last_step(values: Array) -> bool:
+    """Say whether neighbours along the rows are correlated, as draws are, and more so than down the columns."""
+    signs = np.sign(values - np.median(values))
+    along, down = abs(np.mean(signs[:, 1:] * signs[:, :-1])), abs(np.mean(signs[1:] * signs[:-1]))
+    # In a chain the correlation fades, which that of exchangeable elements does not.
+    far = abs(np.mean(signs[:, 0] * signs[:, -1]))
+    return bool(along > max(down, far) + Z_LIMIT / np.sqrt(values.size))
 
 
 def _as_array(name: str, given: Any) -> Any:

@@ -187,9 +187,9 @@ def test_turings_statistics_are_used_or_named():
     own = {"lp": -(x**2) / 2, "step_size": 0.5 + 0 * x, "hamiltonian_energy": noise, "numerical_error": x > 2}
     table = pd.DataFrame({"iteration": range(2000), "chain": 1, "m": x, "grad_m": -x, **own})
     result = flagged(table)
-    assert (list(result), list(result.skipped), result["m"].reliable) == (["m"], list(own)[:3], False)
-    assert list(flagged(table, var_names="hamiltonian_energy")) == ["hamiltonian_energy"]
-    assert "'lp' looks like" in flagged(table[["m", "lp"]]).cautions[0]
+    assert (list(result), result["m"].reliable) == (["m", "lp", "hamiltonian_energy"], False)
+    assert all(any(f"{name!r} looks like" in caution for caution in result.cautions) for name in list(result)[1:])
+    assert "lp" not in flagged(table, var_names="~lp")
 
 
 def test_the_limit_on_draws_is_checked_before_the_work(tmp_path, monkeypatch):

@@ -191,3 +191,11 @@ def test_results_pickle_even_from_a_trace_on_disk(tmp_path, monkeypatch):
 def test_a_column_of_walkers_names_chains_and_is_no_label():
     table = POSTERIOR["mu"].to_dataframe().reset_index().sort_values("draw").rename(columns={"chain": "walker"})
     assert draws_of(table) == {"mu": EXPECTED["mu"]}
+
+
+def test_very_many_real_chains_are_not_taken_for_a_vector():
+    x = normals(0, autocorrelation=0.5, shape=(2048, 50))
+    assert_agrees(postmarg.marginals({"x": x}, gradients={"x": -x})["x"].pdf(0), 0.3989423, 0.01)
+    elements = normals(0, shape=(2048, 50)) + normals(1, shape=(2048, 1))
+    with pytest.raises(postmarg.InputError, match="2048 chains"):
+        postmarg.marginals({"x": elements})

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from postmarg.adapters import arrays, files, frames, nutpie, stan
+from postmarg.adapters import arrays, files, frames, nutpie, stacked, stan
 from postmarg.adapters.bounds import Angles, with_angles, with_bounds
 from postmarg.adapters.trace import Trace, as_trace
 from postmarg.adapters.weights import attached, with_weights
@@ -18,7 +18,7 @@ from postmarg.posterior.validation import check_count
 
 NOT_EVALUATED = (
     "The model could not be evaluated on this trace ({}). Check that it is the model, with the data, "
-    "that was sampled; or pass gradients= instead."
+    "that was sampled, and that the trace is whole: select elements with coords=. Or pass gradients= instead."
 )
 OTHER_GROUP = "The model's gradients belong to the posterior, not to this group. Pass gradients= to use your own."
 
@@ -44,6 +44,8 @@ def to_draws(
     else:
         if _comes_from(source, "numpyro") and gradients is None:
             model = source
+        source = source.to_frame("x" if source.name is None else source.name) if type(source) is pd.Series else source
+        gradients, weights = stacked.labelled_like(source, gradients, weights)
         if isinstance(source, pd.DataFrame):
             # Its rows will be sorted, so whatever belongs to them must travel with them.
             source, gradients, weights = frames.with_columns(source, gradients, weights)
@@ -52,12 +54,13 @@ def to_draws(
         trace = trace.thinned(thinning)
         check_count(sum(trace.chain_lengths), "The trace")
         from_user = model is None and (gradients is not None or trace.gradients is not None)
+        draws = _with_gradients(trace, model, gradients, progress, group)
         draws = replace(
-            _with_gradients(trace, model, gradients, progress, group),
+            draws,
             diverging=trace.diverging(),
             gradients_from_model=not from_user,
             statistics=trace.statistics,
-            cautions=tuple(caution for name, caution in trace.suspects.items() if name != weights),
+            cautions=draws.cautions + tuple(caution for name, caution in trace.suspects.items() if name != weights),
         )
         weights = trace.weights() if weights is None else weights
         if "prior" in trace.groups and draws.prior_draws is None:

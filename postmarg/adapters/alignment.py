@@ -72,10 +72,11 @@ def in_trace_order(draws: Draws, reported: Mapping[str, Variable], orders: Mappi
     for name, order in orders.items():
         if name in variables:
             variables[name] = _reordered(variables[name], reported[name], order)
-    sample = draws.prior_draws
+    if (sample := draws.prior_draws) is None:
+        return replace(draws, variables=variables)
 
     def prior_draws(rng: Seed) -> dict[str, Table]:
-        tables = sample(rng) if sample else {}
+        tables = sample(rng)
         return {name: table[:, orders[name]] if name in orders else table for name, table in tables.items()}
 
     return replace(draws, variables=variables, prior_draws=prior_draws)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from pytensor.graph.traversal import ancestors
 
-from postmarg.adapters.pymc import from_pymc
+from postmarg.adapters.pymc import aligned, from_ordered
 from postmarg.adapters.trace import Trace, table
 from postmarg.core.errors import InputError
 from postmarg.core.types import Array, Seed
@@ -21,6 +21,10 @@ def from_bambi(trace: Trace, model: Any, progress: bool | None) -> Draws:
     """Return the variables that Bambi reports, with gradients from its PyMC model."""
     if not model.built:
         raise InputError("The Bambi model has not been built. Call model.build() first.")
+    return aligned(trace, model.backend.model, lambda ordered: _from_ordered(ordered, model, progress))
+
+
+def _from_ordered(trace: Trace, model: Any, progress: bool | None) -> Draws:
     backend, posterior, reported = model.backend, trace.posterior.copy(), trace.variables()
     for rv in backend.model.free_RVs:
         effect = rv.name.removesuffix("_offset")
@@ -39,7 +43,7 @@ def from_bambi(trace: Trace, model: Any, progress: bool | None) -> Draws:
     for name, terms, means in centrings:
         shift = _shift([table(posterior[term]) for term in terms], means)
         posterior[name] = posterior[name] + shift.reshape(posterior[name].shape)
-    draws = from_pymc(replace(trace, groups={**trace.groups, "posterior": posterior}), backend.model, progress)
+    draws = from_ordered(replace(trace, groups={**trace.groups, "posterior": posterior}), backend.model, progress)
 
     variables = {name: draws.variables[name] for name in reported}
     for name, terms, means in centrings:

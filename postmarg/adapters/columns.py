@@ -1,11 +1,15 @@
 """What the names of a table's columns mean, in the conventions of the common tools. Letter case does not matter."""
 
+import re
+
 CHAIN = ("chain", ".chain", "chain__", "chain_id", "walker")
 DRAW = ("draw", ".draw", "draw__", "iteration", ".iteration", "iter", "iter__")
 DIVERGING = ("diverging", "divergent", "divergent__", "numerical_error")  # the last is Turing's
 LOG_WEIGHT = ".log_weight"  # reserved by R's posterior package
 COBAYA = ("weight", "minuslogpost")  # together they mark Cobaya's chains, whose weights are repeats
-WEIGHT_LIKE = ("weight", "weights", "log_weight", "log_weights", "logweight", "logwt", "logw", "log_w", "multiplicity")
+WEIGHT_WORDS = {"weight", "weights", "wt", "wts", "logweight", "logwt", "logw", "multiplicity"}
+WEIGHT_QUALIFIERS = {"", "log", "ln", "importance", "sample", "sampling", "posterior", "smc", "psis", "normalized"}
+WARM_UP = ("warmup", "warm_up", "is_warmup", "tune", "tuning", "burnin", "burn_in")
 # From PyMC, nutpie, NumPyro, Turing, emcee and Cobaya.
 STATISTICS = (
     *("lp", "logp", "log_prob", "log_density", "logpost", "logprior", "loglikelihood", "logjoint"),
@@ -19,6 +23,12 @@ STATISTICS = (
 def is_bookkeeping(name: str) -> bool:
     """Say whether a column labels the rows instead of holding draws."""
     return name.casefold() in (*CHAIN, *DRAW, "") or name.startswith("Unnamed: ")
+
+
+def is_weight(name: str) -> bool:
+    """Say whether a column looks like the draws' weights. A name such as birth_weight does not."""
+    words = set(re.split(r"[._ ]", name.casefold()))
+    return words == {"log", "w"} or (bool(words & WEIGHT_WORDS) and words <= WEIGHT_WORDS | WEIGHT_QUALIFIERS)
 
 
 def is_statistic(name: str) -> bool:

@@ -17,9 +17,10 @@ from postmarg.adapters.columns import (
     DIVERGING,
     DRAW,
     LOG_WEIGHT,
-    WEIGHT_LIKE,
+    WARM_UP,
     is_bookkeeping,
     is_statistic,
+    is_weight,
 )
 from postmarg.adapters.long_tables import Element, widened
 from postmarg.adapters.trace import SAMPLE_DIMS, WEIGHT, Trace
@@ -33,6 +34,7 @@ LIKE_A_WEIGHT = (
     "The column {0!r} looks like a weight, but was taken for a parameter. If it holds weights, pass "
     'weights="{0}"; if it holds their logarithms, rename it ".log_weight".'
 )
+LIKE_WARM_UP = "The column {!r} seems to mark warm-up draws, which were kept. Drop those rows."
 LIKE_A_STATISTIC = (
     "The column {0!r} looks like one of the sampler's statistics, but was taken for a parameter. "
     'To leave it out, pass var_names="~{0}".'
@@ -78,6 +80,8 @@ def from_frame(frame: pd.DataFrame, source: str, drop_text: bool = False) -> Tra
         )
     if frame.empty:
         raise InputError(f"{source} has no draws.")
+    # tidybayes leaves .chain and .iteration empty in its predictions, and numbers the draws in .draw alone.
+    frame = frame.drop(columns=[name for name in frame if is_bookkeeping(name) and frame[name].isna().all()])
     keys, elements = [name for name in frame if name.casefold() in CHAIN + DRAW], dict[str, Element]()
     if any(name.casefold() in DRAW for name in keys):
         others = [name for name in frame if not is_bookkeeping(name)]
@@ -95,10 +99,15 @@ def from_frame(frame: pd.DataFrame, source: str, drop_text: bool = False) -> Tra
         groups["gradients"] = _dataset(columns, gradients, gradients, elements)
     # A name such as energy may be a parameter's, so only a known format or Stan's suffix rules a column out.
     own = [name for name in columns if is_statistic(name) and (weighted_by == COBAYA[0] or name.endswith("__"))]
-    suspects = {name: LIKE_A_WEIGHT.format(name) for name in columns if name.casefold() in WEIGHT_LIKE}
+    suspects = {name: LIKE_A_WEIGHT.format(name) for name in columns if is_weight(name)}
+    suspects |= {name: LIKE_WARM_UP.format(name) for name in columns if _marks_warm_up(name, columns[name])}
     suspects |= {name: LIKE_A_STATISTIC.format(name) for name in columns if is_statistic(name) and name not in own}
     suspects = {name: caution for name, caution in suspects.items() if name not in gradients}
     return Trace(groups, tuple(lengths) if shape[0] != len(lengths) else (), tuple(own), suspects, weighted_by)
+
+
+def _marks_warm_up(name: str, values: Array) -> bool:
+    return name.casefold().strip("._") in WARM_UP and bool(values.any())
 
 
 def _column_name(name: Any) -> str:

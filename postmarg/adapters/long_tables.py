@@ -39,8 +39,8 @@ def widened(
     codes = {name: pd.factorize(frame[name], use_na_sentinel=False)[0] for name in others} if len(grid) > 1 else {}
     labels = [name for name, code in codes.items() if _is_label(np.sort(code[grid], axis=1))]
     if not labels:
-        if np.mean(np.diff(draw) == 0) < 0.25:  # runs that were joined end to end, each counting its draws afresh
-            return None
+        if np.mean(np.diff(draw) == 0) < 0.25 and not any(_tells_rows_apart(frame[name], draw) for name in others):
+            return None  # runs that were joined end to end, each counting its draws afresh
         raise InputError(
             f"{source} has several rows for one draw, so it looks like a long table, but no column runs through the "
             "same labels in every draw. Give every draw the same rows, or pivot it to a column per scalar."
@@ -69,6 +69,13 @@ def widened(
 
 def _is_label(sorted_codes: Array) -> bool:
     return bool(np.ptp(sorted_codes[0]) > 0 and (sorted_codes == sorted_codes[0]).all())
+
+
+def _tells_rows_apart(column: pd.Series, draw: Array) -> bool:
+    """Say whether a column would hold labels, if no rows were missing."""
+    codes, distinct = pd.factorize(column, use_na_sentinel=False)
+    is_few = len(distinct) <= 2 * int(np.bincount(draw).max())
+    return is_few and not pd.MultiIndex.from_arrays([draw, codes]).has_duplicates
 
 
 def _without_repeats(slots: pd.DataFrame, codes: Array, keep_all: bool) -> pd.DataFrame:

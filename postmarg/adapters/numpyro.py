@@ -18,15 +18,25 @@ from numpyro import handlers
 from numpyro.distributions import Independent
 from numpyro.infer import MCMC, Predictive, util
 
+from postmarg.adapters.alignment import in_trace_order
+from postmarg.adapters.matching import element_order
 from postmarg.adapters.model_based import model_draws, without_infinities
 from postmarg.adapters.trace import SAMPLE_DIMS, Trace, dataset_from_arrays
 from postmarg.core.errors import InputError
 from postmarg.core.types import Array, Seed
-from postmarg.posterior.draws import Draws
+from postmarg.posterior.draws import Draws, Variable
 
 AT_ONCE = 256  # draws; more would cost memory for a large data set
 PRIOR_DRAWS = 40_000
 STATISTICS = {"diverging": "diverging", "hmc_state.diverging": "diverging", "potential_energy": "lp"}
+OTHER_DATA = (
+    "The MCMC object last ran on other data than this trace's, or on the same in another order. "
+    "Pass the object that produced the trace."
+)
+OTHER_RUN = (
+    "These draws are not those of the MCMC object, and the trace has no observed_data to check against it. "
+    "The gradients are right only if the object last ran on the same data, with the elements in the same order."
+)
 
 
 def trace_of(mcmc: Any) -> Trace:
@@ -45,7 +55,35 @@ def from_numpyro(trace: Trace, mcmc: Any) -> Draws:
     """Return the draws on the sampler's scale, with the gradients of the run's model."""
     if not isinstance(mcmc, MCMC):
         raise InputError("For NumPyro, pass the MCMC object, which holds the model and its arguments.")
-    variables = trace.variables()
+    own, reported = mcmc.get_samples() if mcmc.last_state is not None else {}, trace.variables()
+    own = {name: np.asarray(own[name]) for name in reported if isinstance(own, dict) and name in own}
+    found = {name: element_order(np.asarray(reported[name].values), a.reshape(len(a), -1)) for name, a in own.items()}
+    orders = {name: order for name, order in found.items() if order is not None}
+    variables = {
+        name: _as_sampled(variable, own[name].shape[1:], orders[name]) if name in orders else variable
+        for name, variable in reported.items()
+    }
+    draws = _from_run(trace, variables, mcmc, set(orders))
+    return in_trace_order(draws, reported, {n: order for n, order in orders.items() if variables[n] is not reported[n]})
+
+
+def _as_sampled(variable: Variable, shape: tuple[int, ...], order: Array) -> Variable:
+    """Return a variable whose elements are in the model's order. The model has no labels."""
+    if shape == variable.shape and (np.diff(order) == 1).all():
+        return variable
+    coords = {f"axis {axis}": np.arange(size) for axis, size in enumerate(shape)}
+    return replace(variable, coords=coords, values=np.asarray(variable.values)[:, np.argsort(order)])
+
+
+def _has_the_same_data(trace: Trace, sites: dict[str, Any]) -> bool | None:
+    """Say whether the trace's observations are the model's, or return None if it holds none."""
+    observed: Any = trace.groups.get("observed_data", {})
+    pairs = [(np.ravel(observed[name]), np.ravel(site["value"])) for name, site in sites.items() if name in observed]
+    return all(a.shape == b.shape and np.allclose(a, b, 1e-6, 0, equal_nan=True) for a, b in pairs) if pairs else None
+
+
+def _from_run(trace: Trace, variables: dict[str, Variable], mcmc: Any, matched: set[str]) -> Draws:
+    """`matched` names the variables whose draws were found in the run."""
     # A Gibbs sampler wraps the kernel that holds the model. The arguments have no public name.
     model = getattr(mcmc.sampler, "model", None)
     args, kwargs = getattr(mcmc, "_args", None), getattr(mcmc, "_kwargs", None)
@@ -61,6 +99,10 @@ def from_numpyro(trace: Trace, mcmc: Any) -> Draws:
     if not continuous or not set(latent) <= set(variables):
         advice = "This run has no model whose latent variables were all stored. Pass gradients= instead."
         return Draws(variables, trace.chain_lengths, advice=advice)
+
+    is_this_run = set(continuous) <= matched
+    if not is_this_run and _has_the_same_data(trace, sites) is False:
+        return Draws(variables, trace.chain_lengths, advice=OTHER_DATA)
 
     def stored(names: list[str], dtype: Any) -> dict[str, Array]:
         return {n: np.asarray(variables[n].values, dtype).reshape(-1, *variables[n].shape) for n in names}
@@ -95,6 +137,8 @@ def from_numpyro(trace: Trace, mcmc: Any) -> Draws:
         continuous + [name for name, site in sites.items() if site["type"] == "deterministic"],
         single=jnp.zeros(()).dtype == np.float32,
     )
+    if not is_this_run and _has_the_same_data(trace, sites) is None:
+        draws = replace(draws, cautions=(OTHER_RUN,))
     return _with_priors(draws, model, args, kwargs, sites)
 
 

@@ -15,7 +15,7 @@ from pytensor.graph.replace import graph_replace
 from postmarg.adapters.alignment import in_model_order, in_trace_order
 from postmarg.adapters.bounds import with_angles
 from postmarg.adapters.model_based import model_draws, without_infinities
-from postmarg.adapters.pymc_prior import with_priors
+from postmarg.adapters.pymc_prior import why_prior_draws_differ, with_priors
 from postmarg.adapters.trace import Trace
 from postmarg.core.errors import InputError, listing
 from postmarg.core.progress import progress_bar
@@ -29,15 +29,23 @@ _COMPILED: WeakKeyDictionary[Any, dict[Any, Any]] = WeakKeyDictionary()
 
 def from_pymc(trace: Trace, model: Any, progress: bool | None, prior: bool = False) -> Draws:
     """Return the draws on the sampler's scale, with the gradients there of the model's posterior, or of its prior."""
+    if prior and (reason := why_prior_draws_differ(model)):
+        return Draws(trace.variables(), trace.chain_lengths, advice=reason)
+    return aligned(trace, model, lambda ordered: from_ordered(ordered, model, progress, prior))
+
+
+def aligned(trace: Trace, model: Any, read: Callable[[Trace], Draws]) -> Draws:
+    """Call `read` with the dimensions and labels in the model's order, and return the result in the trace's."""
     groups, orders = dict(trace.groups), dict[str, Array]()
     for name in ("prior", "posterior"):
         if name in groups:
             groups[name], orders = in_model_order(groups[name], model.named_vars_to_dims, model.coords)
-    draws = _in_model_order(replace(trace, groups=groups), model, progress, prior)
+    draws = read(replace(trace, groups=groups))
     return in_trace_order(draws, trace.variables(), orders) if orders else draws
 
 
-def _in_model_order(trace: Trace, model: Any, progress: bool | None, prior: bool) -> Draws:
+def from_ordered(trace: Trace, model: Any, progress: bool | None, prior: bool = False) -> Draws:
+    """Do the work of `from_pymc` on a trace that is in the model's order."""
     variables = trace.variables()
     _check_variables(model, variables)
     discrete = [rv for rv in model.free_RVs if rv.dtype not in pytensor.tensor.type.float_dtypes]

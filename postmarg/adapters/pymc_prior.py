@@ -53,6 +53,16 @@ def with_priors(draws: Draws, trace: Trace, model: Any, data: dict[Any, Any]) ->
     return replace(draws, variables=variables, prior_draws=prior_draws)
 
 
+def why_prior_draws_differ(model: Any) -> str:
+    """Say why simulating the model forwards does not give the density that it states for its free variables."""
+    for rv in model.free_RVs:
+        if set(model.observed_RVs) & set(ancestors([rv])):
+            return f"{rv.name!r} depends on an observed variable, which prior draws simulate, so no gradient fits them."
+        if _is_altered(model, rv) or _is_cut(model, rv):
+            return f"PyMC's prior draws ignore the transform of {rv.name!r}, so the model's gradients do not fit them."
+    return ""
+
+
 def _is_altered(model: Any, rv: Any) -> bool:
     """Say whether a variable is improper, or has a transform that changes its law."""
     transform = model.rvs_to_transforms[rv]

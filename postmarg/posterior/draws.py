@@ -223,6 +223,14 @@ class Draws:
             position[mine], gradient[mine] = self.blocks[index].read(coordinates[mine] - self.offsets[index])
         return position, gradient
 
+    def without_gradients(self, advice: str) -> "Draws":
+        """Return the draws alone, with their bounds."""
+        variables = {
+            name: replace(var, coordinates=np.full(var.size, -1), function=None, inputs=None, sampled_bounds=None)
+            for name, var in self.variables.items()
+        }
+        return replace(self, variables=variables, blocks=(), log_density=None, gradient_fault="", advice=advice)
+
     def take(self, rows: Array, chain_lengths: tuple[int, ...]) -> "Draws":
         """Return some of the draws, as chains of the given lengths."""
         return replace(

@@ -11,6 +11,10 @@ from postmarg.posterior.selection import Selection
 
 FEWEST_DRAWS, MOST_DRAWS = 100, 20_000_000
 CHUNK = 2**18
+NOT_FINITE = (
+    "The model's gradient of {!r} is NaN or infinite at {} draw(s). Look for a stuck chain or an overflow; "
+    'nan_policy="omit" drops those draws, and uses the gradients of the rest.'
+)
 
 
 def check_count(count: int, source: str) -> None:
@@ -33,6 +37,8 @@ def validated(draws: Draws, selections: Sequence[Selection], nan_policy: str) ->
             broken = ~np.isfinite(read_columns(table, part))
             rows |= broken.any(axis=0)
             count += int(broken.sum())
+        if count and nan_policy == "raise" and kind == "gradient" and draws.gradients_from_model:
+            return validated(draws.without_gradients(NOT_FINITE.format(name, rows.sum())), selections, nan_policy)
         if count and nan_policy == "raise":
             raise InputError(
                 f"{name!r} has {count} NaN or infinite {kind}{'s' * (count > 1)}. Find out why the sampler "

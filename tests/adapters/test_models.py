@@ -156,3 +156,57 @@ def test_two_threads_that_overlap_restore_the_limit():
         may_leave.set()
         thread.join()
         assert limits() == before == {2}
+
+
+def test_a_numpyro_trace_is_matched_to_its_run_by_value():
+    def model(y):
+        numpyro.sample("y", dist.Normal(numpyro.sample("b", dist.Normal(np.zeros((2, 2)))), 1), obs=y)
+
+    y = np.array([[0.1, 0.2], [0.3, 0.4]])
+    mcmc = numpyro.infer.MCMC(numpyro.infer.NUTS(model), num_warmup=200, num_samples=2000, progress_bar=False)
+    mcmc.run(jax.random.key(0), y)
+    coords = {"g": ["z", "a"], "k": ["u", "v"]}
+    posterior = xr.Dataset({"b": (("chain", "draw", "g", "k"), mcmc.get_samples(group_by_chain=True)["b"])}, coords)
+    result = postmarg.marginals(posterior.sortby("g").transpose(..., "k", "g").isel(draw=slice(500, None)), model=mcmc)
+    for label, mean in {"b[u, z]": 0.05, "b[v, z]": 0.1, "b[u, a]": 0.15, "b[v, a]": 0.2}.items():
+        assert_agrees(result[label].quantile(0.5), mean, 0.01)
+
+    trace = xr.DataTree.from_dict({"posterior": posterior, "observed_data": xr.Dataset({"y": (("g", "k"), y)})})
+    mcmc.run(jax.random.key(1), y)
+    assert postmarg.marginals(trace, model=mcmc)["b[z, u]"].method == "stein"
+    mcmc.run(jax.random.key(1), 2 * y)
+    with pytest.warns(postmarg.PostmargWarning, match="other data"):
+        assert postmarg.marginals(trace, model=mcmc)["b[z, u]"].method == "smooth"
+    with pytest.warns(postmarg.PostmargWarning, match="not those of the MCMC object"):
+        postmarg.marginals(posterior, model=mcmc)
+
+
+@pytest.mark.parametrize("cause", ["observed variable", "transform of 'b'"])
+def test_prior_draws_that_the_models_gradients_do_not_fit(cause):
+    with pm.Model() as model:
+        seen = pm.Normal("seen", pm.Normal("a"), 1, observed=[0.5])
+        if cause == "observed variable":
+            pm.Normal("b", 0.1 * seen[0], 1)
+        else:
+            pm.Normal("b", [0, 0.1], 1, transform=pm.distributions.transforms.ordered)
+        trace = pm.sample_prior_predictive(1000, random_seed=1)
+    with pytest.warns(postmarg.PostmargWarning, match=cause):
+        assert_agrees(postmarg.marginals(trace, model=model, group="prior")["a"].cdf(0), 0.5, 0.05)
+
+
+def test_a_gradient_that_overflows_leaves_the_draws():
+    with pm.Model() as model:
+        a = pm.Normal("a")
+        pm.Potential("nothing", 1e-30 * pm.math.sqrt(abs(a + 2) + a + 2))
+    with pytest.warns(postmarg.PostmargWarning, match="gradient of 'a' is NaN"):
+        assert_agrees(postmarg.marginals({"a": normals(0)}, model=model)["a"].cdf(0), 0.5, 0.03)
+
+
+def test_bambi_with_a_categorical_response_and_a_factor():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"g": rng.choice(list("zam"), 150, p=[0.2, 0.3, 0.5]), "k": rng.choice(list("qrp"), 150)})
+    model = bmb.Model("k ~ g", data, family="categorical")
+    trace = model.fit(draws=1000, tune=400, chains=2, cores=1, progressbar=False, random_seed=1)
+    for m in postmarg.marginals(trace, model=model).values():
+        assert (m.method, m.reliable) == ("stein", True)
+        assert float(m.cdf(np.median(m.draws))) == pytest.approx(0.5, abs=0.06)

@@ -199,3 +199,40 @@ def test_very_many_real_chains_are_not_taken_for_a_vector():
     elements = normals(0, shape=(2048, 50)) + normals(1, shape=(2048, 1))
     with pytest.raises(postmarg.InputError, match="2048 chains"):
         postmarg.marginals({"x": elements})
+
+
+@pytest.mark.parametrize("order", [("chain", "draw"), ("draw", "chain")])
+@pytest.mark.parametrize("subset", [slice(None), np.random.default_rng(0).permutation(4000)[:3000]])
+def test_companions_of_stacked_draws_stay_with_them(order, subset):
+    whole = xr.DataArray(normals(0), {"chain": range(4), "draw": range(1000)}, name="a")
+    stacked = whole.stack(sample=order).isel(sample=subset)
+    for companion in (stacked.to_numpy(), stacked, whole, whole.stack(sample=("chain", "draw"))):
+        for source in (stacked, stacked.to_dataset()):
+            found = postmarg.marginals(source, weights=np.exp(companion / 2), gradients={"a": 0.5 - companion})
+            assert_agrees(found["a"].quantile(0.5), 0.5, 0.01)
+    with pytest.raises(postmarg.InputError, match="lack"):
+        postmarg.marginals(stacked, weights=whole.isel(draw=slice(500)) ** 2)
+
+
+@pytest.mark.parametrize("labels", [[1, 2], ["x", "y"]])
+def test_a_long_table_with_empty_chain_numbers_or_a_missing_row(labels):
+    table = pd.DataFrame(
+        {".draw": np.tile(range(500), 2), "g": np.repeat(labels, 500), "b": normals(0, shape=(1, 1000))[0]}
+    )
+    table = table.assign(**{".chain": np.nan, ".iteration": np.nan})
+    assert list(flagged(table)) == [f"b[{label}]" for label in labels]
+    with pytest.raises(postmarg.InputError, match="long table"):
+        postmarg.marginals(table.iloc[:-1])
+
+
+@pytest.mark.parametrize(
+    "name", ["importance_weight", ".weight", "wt", "log_importance_weight", "warmup", "birth_weight"]
+)
+def test_columns_that_may_change_the_answer_are_named(name):
+    x = normals(0, shape=(1, 500))[0]
+    cautions = flagged(pd.DataFrame({"a": x, name: np.exp(x)})).cautions
+    assert any(repr(name) in caution for caution in cautions) == (name != "birth_weight")
+
+
+def test_a_series_is_a_table():
+    assert list(flagged(POSTERIOR["shift"].to_series())) == ["shift[2001]", "shift[2002]", "shift[2003]"]

@@ -66,7 +66,7 @@ def of_one_set(trace, model, index):
     return postmarg.marginals(trace, model=model, coords={"chain": list(range(index * CHAINS, (index + 1) * CHAINS))})
 
 
-def measure(fit, model):
+def measure(fit, model, sets):
     """Return the cells of one row."""
     start = time.process_time()
     trace, given, free = fit(model, 2 * CHAINS)
@@ -74,8 +74,8 @@ def measure(fit, model):
     first = of_one_set(trace, given, 0)
     seconds = time.process_time() - sampled
     if len(first) < FEW_MARGINALS:
-        trace, given, free = fit(model, MORE_SETS * CHAINS)
-        results = [of_one_set(trace, given, index) for index in range(MORE_SETS)]
+        trace, given, free = fit(model, sets * CHAINS)
+        results = [of_one_set(trace, given, index) for index in range(sets)]
     else:
         results = [first, of_one_set(trace, given, 1)]
 
@@ -105,7 +105,8 @@ def measure(fit, model):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="models to run; by default all")
-    names = parser.parse_args().names
+    parser.add_argument("--sets", type=int, default=MORE_SETS, help="of chains, for a model with few marginals")
+    names, sets = vars(parser.parse_args()).values()
     warnings.simplefilter("ignore")
     logging.disable(logging.ERROR)
     print(f"{environment('pymc', 'bambi', 'numpyro')}\n")
@@ -114,7 +115,7 @@ def main():
     for library, (module, fit) in SAMPLERS.items():
         for build in module.MODELS:
             if not names or build.__name__ in names:
-                cells = measure(fit, build(np.random.default_rng(1)))
+                cells = measure(fit, build(np.random.default_rng(1)), sets)
                 print(f"| {library} | `{build.__name__}` |", " | ".join(cells), "|", flush=True)
 
 

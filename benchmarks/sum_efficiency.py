@@ -11,7 +11,7 @@ import numpy as np
 
 import postmarg
 from benchmarks.common import environment, rounded, timed
-from models.portfolios import PORTFOLIOS
+from models.sums.papers import PORTFOLIOS
 
 REPLICATIONS, SEEDS = 100_000, 5
 FIGURES = sys.argv[1:] or [name for name in PORTFOLIOS if name.startswith("laub")]

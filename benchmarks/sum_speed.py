@@ -9,7 +9,7 @@ import numpy as np
 import openturns as ot
 
 from benchmarks.common import environment, rounded, timed
-from models.portfolios import PORTFOLIOS
+from models.sums.papers import PORTFOLIOS
 
 TARGET, TRIAL = 1e-3, 200_000
 RNG = np.random.default_rng(0)

@@ -30,7 +30,10 @@ def test_a_trace_left_on_disk_gives_the_same_result(suffix, tmp_path, monkeypatc
     )
     path = tmp_path / f"trace.{suffix}"
     chunks = {f"/{group}": {"x": {"chunks": (1, 300, 2, 3)}} for group in tree.children}
-    tree.to_netcdf(path) if suffix == "nc" else tree.to_zarr(path, encoding=chunks, consolidated=False)
+    if suffix == "nc":
+        tree.to_netcdf(path, engine="h5netcdf")
+    else:
+        tree.to_zarr(path, encoding=chunks, consolidated=False)
     monkeypatch.setattr(files, "IN_MEMORY", 0)
     monkeypatch.setattr(spill, "BLOCK", 20_000)
     on_disk, in_memory = (postmarg.marginals(source, nan_policy="omit") for source in (path, tree))

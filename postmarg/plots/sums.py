@@ -1,5 +1,6 @@
 """The density of a sum."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,13 @@ def plot_density(x: Array, density: Estimate, ax: Any, prob: float, atom: float 
     if atom >= 1e-3:
         axes.plot([0], [0], "o", color=BLUE, clip_on=False, label=f"P(sum = 0) = {atom:.3g}")
     return _finish(axes, density)
+
+
+def plot_binned(edges: Array, cdf: Estimate, ax: Any, prob: float) -> Any:
+    """Draw the probability between neighbouring points, per unit of the axis."""
+    widths = np.diff(edges)
+    height = replace(cdf, value=np.diff(cdf.value) / widths, stderr=np.hypot(cdf.stderr[1:], cdf.stderr[:-1]) / widths)
+    return plot_density(edges[:-1] + widths / 2, height, ax, prob)
 
 
 def plot_masses(x: Array, masses: Estimate, ax: Any, prob: float) -> Any:

@@ -6,19 +6,24 @@ from postmarg.sums.copulas.clayton import Clayton
 from postmarg.sums.copulas.frank import Frank
 from postmarg.sums.copulas.gaussian import Gaussian, Independence
 from postmarg.sums.copulas.gumbel import Gumbel
+from postmarg.sums.copulas.student import StudentT
 from postmarg.sums.copulas.survival import Survival
 from postmarg.sums.fixed import Sum
+from postmarg.sums.laws import Empirical, Layer
 from postmarg.sums.sampled import SampledSum
 
 __all__ = [
     "Clayton",
     "Compound",
     "Copula",
+    "Empirical",
     "Frank",
     "Gaussian",
     "Gumbel",
     "Independence",
+    "Layer",
     "SampledSum",
+    "StudentT",
     "Sum",
     "Survival",
 ]

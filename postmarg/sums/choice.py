@@ -47,6 +47,10 @@ def candidates(model: Model, request: Request) -> list[Estimator]:
             names += ["conditional"]
         elif not request.upper.any():
             names += ["sequential"]
+    is_broken_density = request.kind == "pdf" and not model.is_unbroken
+    names += ["conditional_averaged"] * is_broken_density
+    if is_broken_density or (request.points < model.landmarks[0]).any() or (request.points > model.landmarks[-1]).any():
+        names += ["importance"]
     return [ESTIMATORS[name] for name in names if not ESTIMATORS[name].why_not(model, request)]
 
 

@@ -1,22 +1,27 @@
 """Answer a request about a fixed sum with a named method, or with the best one at each point."""
 
+from collections.abc import Iterator
+from functools import partial
+
 import numpy as np
-from scipy import special
 
 from postmarg.core.errors import InputError, listing, unknown_name
 from postmarg.core.types import Array
-from postmarg.sums import choice
+from postmarg.sums import choice, solvers
+from postmarg.sums.deterministic import table_error
 from postmarg.sums.estimators import ESTIMATORS
 from postmarg.sums.estimators.base import NAMES, Estimator, Setup
-from postmarg.sums.findings import Findings
+from postmarg.sums.findings import UNDERFLOW, Findings
 from postmarg.sums.model import Model
 from postmarg.sums.options import DEFAULT_REPLICATIONS, Options
-from postmarg.sums.simulation import Kind, Request
+from postmarg.sums.simulation import Kind, Plan, Request
+from postmarg.sums.transform.solvers import Fourier
 
+GOOD_ENOUGH = 1e-3  # a larger relative error goes on to the next deterministic method
 DEFAULT_WORK = 2e7  # in units of drawing one term: about half a second
 BEYOND_SCIPY = (
-    "this tail is smaller than a margin's own sf and quantiles resolve. "
-    "Use a SciPy family, or a subclass, that defines them accurately."
+    "this is smaller than a margin's own functions resolve. "
+    "Use a SciPy family, or a subclass whose pdf, cdf and sf are accurate and agree."
 )
 MISSED = (
     "{!r} has not drawn the large values that this tail depends on, so it is too low and its error too small. "
@@ -26,52 +31,106 @@ MISSED = (
 
 def request_at(model: Model, kind: Kind, points: Array) -> Request:
     """Return the request for increasing points."""
-    return Request(kind, points, (points > model.landmarks[1]) | (kind == "stop_loss"))
+    return Request(kind, points, (points >= model.centre) | (kind == "stop_loss"))
 
 
-def named(model: Model, request: Request, method: str) -> Estimator:
-    """Return the estimator of that name, or say why it does not apply and which do."""
-    if method not in ESTIMATORS:
-        raise unknown_name(method, ["auto", *ESTIMATORS], "method", most=30)
-    if reason := ESTIMATORS[method].why_not(model, request):
-        raise InputError(f"method={method!r} does not apply here: {reason}. {_alternatives(model, request)}")
-    return ESTIMATORS[method]
-
-
-def _alternatives(model: Model, request: Request) -> str:
-    names = [name for name, estimator in ESTIMATORS.items() if not estimator.why_not(model, request)]
-    return f"These do: {listing(['auto', *names], 30)}." if names else "No method does."
+def named(model: Model, request: Request, options: Options) -> None:
+    """Refuse a method that does not exist or apply, saying why and which do."""
+    reasons = {name: partial(estimator.why_not, model, request) for name, estimator in ESTIMATORS.items()}
+    reasons |= {name: partial(solvers.why_not, name, model, request.kind, options) for name in solvers.NAMES}
+    if options.method not in reasons:
+        raise unknown_name(options.method, ["auto", *reasons], "method", most=30)
+    if reason := reasons[options.method]():
+        names = [name for name, why_not in reasons.items() if not why_not()]
+        others = f"These do: {listing(['auto', *names], 30)}." if names else "No method does."
+        raise InputError(f"method={options.method!r} does not apply here: {reason}. {others}")
 
 
 def evaluate(model: Model, request: Request, options: Options) -> Findings:
-    """Estimate at every point. Points outside the support of the sum are left at exactly zero."""
-    findings = Findings.exact(request.points)
-    inside = np.flatnonzero((request.points > model.support.lower) & (request.points < model.support.upper))
+    """Estimate at every point: without simulation where that can be done, and by simulation where doubt remains."""
+    findings, todo = _known(model, request)
     if options.method != "auto":
-        estimator = named(model, request.take(inside), options.method)
-        if len(inside):
-            _run(model, request, inside, estimator, options.replications or DEFAULT_REPLICATIONS, options, findings)
-            if estimator.one_sided:
-                low = choice.too_low(
-                    model, request.take(inside), findings.value[inside], findings.stderr[inside], options
-                )
-                findings.doubts[inside[low]] = MISSED.format(estimator.name)
+        named(model, request.take(todo), options)
+    findings.stderr[todo] = np.inf
+    for solver in solvers.applicable(model, request.kind, len(todo), options):
+        if len(todo):
+            findings.adopt_if_better(todo, solver.answer(request.take(todo)))
+            todo = todo[
+                ~(findings.stderr[todo] <= GOOD_ENOUGH * findings.value[todo])
+                & (findings.stderr[todo] > 1e-12 / model.width * (request.kind == "pdf") + UNDERFLOW)
+            ]
+    todo = todo[(findings.doubts[todo] != "") | (findings.methods[todo] == "")]
+    if len(todo) and options.method not in solvers.NAMES:
+        findings.adopt_if_better(todo, simulated(model, request.take(todo), options))
+    return findings
+
+
+def masses(model: Model, points: Array, options: Options) -> Findings:
+    """Return P(S = x): by the transform for independent terms, and otherwise by counting."""
+    if options.method not in ("auto", "fft", "crude"):
+        raise InputError(f'pmf takes method="fft" or "crude", but got {options.method!r}.')
+    if options.method == "fft":
+        named(model, request_at(model, "tail", points), options)
+    if options.method != "crude" and not solvers.why_not("fft", model, "tail", options):
+        return Fourier(model.total, options.grid_size, options.rel_error).masses(points)
+    findings = Findings.exact(points)
+    index = np.flatnonzero(np.isfinite(points) & (points >= model.support.lower) & (points <= model.support.upper))
+    if model.has_atoms and len(index):
+
+        def kernel(uniforms: Array) -> Iterator[Array]:
+            totals = model.draw(uniforms)[0].sum(axis=0)
+            return (1.0 * (np.abs(totals - x) <= model.slack(x)) for x in points[index])
+
+        count = options.replications or default_replications(model.n + len(index))
+        findings.record(index, options.run(Plan(model.dimension, kernel), count, "crude"), "crude")
+    return findings
+
+
+def _known(model: Model, request: Request) -> tuple[Findings, Array]:
+    """Fill in the points outside the support, and return the indices of the rest."""
+    x, findings, (low, high) = (
+        request.points,
+        Findings.exact(request.points),
+        (model.support.lower, model.support.upper),
+    )
+    is_tied = request.kind == "tail" and (x <= low).any() and model.has_atoms
+    below, above = (x + model.slack(x) < low) if is_tied else (x <= low), x >= high
+    if request.kind == "tail":
+        findings.value = np.where(request.upper, below, above).astype(float)
+    elif request.kind == "stop_loss" and below.any():
+        findings.value[below] = model.total.mean - x[below]
+    return findings, np.flatnonzero(~(below | above))
+
+
+def simulated(model: Model, request: Request, options: Options) -> Findings:
+    """Estimate by simulation. Points outside the support of the sum are exact."""
+    findings, inside = _known(model, request)
+    if len(inside) and options.method != "auto":
+        estimator = ESTIMATORS[options.method]
+        _run(model, request, inside, estimator, options.replications or DEFAULT_REPLICATIONS, options, findings)
+        if estimator.one_sided:
+            low = choice.too_low(model, request.take(inside), findings.value[inside], findings.stderr[inside], options)
+            findings.doubts[inside[low]] = MISSED.format(estimator.name)
     elif len(inside):
         _run_the_best(model, request, inside, options, findings)
         # A method that was chosen at a neighbouring point may not have been good enough here.
         doubted = np.flatnonzero(findings.doubts != "")
         if len(doubted) and len(inside) > choice.PROBES:
             _run_the_best(model, request, doubted, options, findings)
-    if request.kind == "tail":
-        floor = np.where(request.upper, _resolution(model, upper=True), _resolution(model, upper=False))[inside]
-        findings.doubts[inside[(findings.value[inside] < floor) & (findings.doubts[inside] == "")]] = BEYOND_SCIPY
+    _add_table_errors(model, request.take(inside), inside, findings)
     return findings
 
 
-def _resolution(model: Model, upper: bool) -> float:
-    """Return the smallest tail that can be trusted, given how far the margins' own tails are accurate."""
-    reaches = [abs(g.margin.reach[upper]) for g in model.groups if not g.margin.support.finite[upper]]
-    return 10 * special.ndtr(-min(reaches, default=np.inf))
+def _add_table_errors(model: Model, request: Request, index: Array, findings: Findings) -> None:
+    """Allow for the margins' tables, and doubt what lies past their resolution."""
+    terms, value = [(len(group.rows), group.margin) for group in model.groups], findings.value[index]
+    distance = np.abs(request.points - model.centre)
+    error = table_error(
+        terms, request.kind, value, request.upper, model.width + distance * (request.kind == "stop_loss")
+    )
+    findings.stderr[index] = np.hypot(findings.stderr[index], error)
+    is_beyond = (error > 0.01 * value + UNDERFLOW) | (distance > min(margin.horizon for _, margin in terms) / 2)
+    findings.doubt(np.isin(np.arange(len(findings.points)), index[is_beyond]), BEYOND_SCIPY)
 
 
 def best_methods(model: Model, request: Request, options: Options) -> Array:

@@ -35,13 +35,20 @@ class Findings:
         return cls(points, np.zeros(len(points)) + value, np.zeros(len(points)), methods, doubts)
 
     @classmethod
-    def computed(cls, points: Array, value: Array, error: Array, method: str) -> "Findings":
-        """Wrap the output of a deterministic method, doubting what its error swamps."""
+    def computed(cls, points: Array, value: Array, error: Array, method: str, rounding: Any = 0.0) -> "Findings":
+        """Wrap the output of a deterministic method, doubting what its error swamps.
+
+        A density in a gap is zero, so there an error that is all `rounding` is no reason for doubt.
+        """
         findings = cls.exact(points, value)
         findings.stderr[:], findings.methods[:] = error, method
         swamped = f"the numerical error of {method!r} is over 1% of the value. Raise grid_size=, or try another method."
-        findings.doubts[~(error <= 0.01 * value + UNDERFLOW)] = swamped
+        findings.doubts[~(error <= 0.01 * value + 30 * rounding + UNDERFLOW) | np.isinf(error)] = swamped
         return findings
+
+    def doubt(self, where: Array, reason: str) -> None:
+        """Doubt some points, unless they are doubted already."""
+        self.doubts[where & (self.doubts == "")] = reason
 
     def record(self, index: Array, outcome: Outcome, method: str, unit: float = 1.0) -> None:
         """Store a run. `unit` is the size of one replication, which sets the error where none contributed."""
@@ -60,6 +67,15 @@ class Findings:
         for name in ("value", "stderr", "methods", "doubts"):
             getattr(self, name)[index] = getattr(other, name)
         self.dof = min(self.dof, other.dof)
+
+    def adopt_if_better(self, index: Array, other: "Findings") -> None:
+        """Take over those of another's findings that are the first, or settle a doubt, or have a smaller error."""
+        is_sound, was_sound = other.doubts == "", (self.doubts[index] == "") & (self.methods[index] != "")
+        # A doubtful simulation's error means little, so it replaces only an answer that has none.
+        is_sharper = np.where(is_sound, other.stderr < self.stderr[index], np.isinf(self.stderr[index]))
+        better = (self.methods[index] == "") | (is_sound & ~was_sound) | (is_sharper & (is_sound == was_sound))
+        if better.any():
+            self.adopt(index[better], other.ordered(better))
 
     def ordered(self, order: Any) -> "Findings":
         """Return the findings in another order."""

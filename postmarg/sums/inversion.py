@@ -46,7 +46,7 @@ def narrow(rough: Callable[[Array], Findings], target: float, low: float, high: 
 
 def polish(tail: Callable[[Array], Findings], target: float, low: float, high: float) -> Root:
     """Solve on three points that share their random numbers, by a parabola in the log of the tail."""
-    for _ in range(4):
+    for _ in range(8):
         y = np.linspace(low, high, 3)
         found = tail(y)
         if not (found.value[0] >= target >= found.value[2]):
@@ -55,6 +55,10 @@ def polish(tail: Callable[[Array], Findings], target: float, low: float, high: f
         if found.value[2] <= 0:  # no draw reached the far end
             return Root(y[1], (high - low) / 2, found, found.doubts[2] or NOT_FOUND)
         log_tail = np.log(found.value / target)
+        # A tail that is flat on one side, as in a gap or beside an atom, is no parabola.
+        if not 0 < -np.diff(log_tail).min() < 20 * -np.diff(log_tail).max():
+            low, high = (low, y[1]) if log_tail[1] <= 0 else (y[1], high)
+            continue
         curve = interpolate.PchipInterpolator(y, log_tail)
         at = optimize.brentq(curve, low, high, xtol=1e-14 * (high - low))
         slope = max(-float(curve(at, 1)), (log_tail[0] - log_tail[2]) / (high - low) / 2)

@@ -1,22 +1,26 @@
 """Margins joined by a copula, as the estimators see them. Arrays have a row per term."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from postmarg.core.logs import leave_one_out
 from postmarg.core.streams import Stream
 from postmarg.core.support import Support
 from postmarg.core.types import Array
-from postmarg.sums.copulas.base import Conditional, Copula, Latent
+from postmarg.sums.copulas.base import Conditional, Copula, Latent, unwrapped
 from postmarg.sums.copulas.gaussian import Gaussian
-from postmarg.sums.copulas.survival import unwrapped
-from postmarg.sums.margins.base import Link, Margin
+from postmarg.sums.counts import fixed_count
+from postmarg.sums.margins.base import Link, Margin, convert
 from postmarg.sums.margins.tails import StopLoss, stop_loss_of
 from postmarg.sums.simulation import block_rows
+from postmarg.sums.transform.parts import TIE
+from postmarg.sums.transform.term import CompoundTerm
+from postmarg.sums.transform.total import Block, Total
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,10 +34,11 @@ class Group:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """The joint law of the terms."""
+    """The joint law of the terms. `memory` keeps what methods have worked out about it from fixed seeds."""
 
     margins: tuple[Margin, ...]
     copula: Copula
+    memory: dict[Any, Any] = field(default_factory=dict, repr=False)
 
     @property
     def n(self) -> int:
@@ -42,7 +47,7 @@ class Model:
 
     @cached_property
     def base(self) -> Copula:
-        """The copula without any survival wrapper."""
+        """The copula without any reflection."""
         return unwrapped(self.copula)
 
     @cached_property
@@ -76,6 +81,31 @@ class Model:
         return Support(*self.bounds.sum(axis=1).tolist())
 
     @cached_property
+    def total(self) -> Total:
+        """The sum that the terms would have if they were independent."""
+        blocks = []
+        for group in self.groups:
+            if isinstance(group.margin, CompoundTerm):
+                blocks += [group.margin.block] * len(group.rows)
+            else:
+                blocks.append(Block(fixed_count(len(group.rows)), group.margin))
+        return Total(tuple(blocks))
+
+    @cached_property
+    def has_atoms(self) -> bool:
+        """Whether every term has atoms, so that the sum may have some."""
+        return all(len(group.margin.atoms) for group in self.groups)
+
+    @cached_property
+    def is_unbroken(self) -> bool:
+        """Whether no term has an atom or a gap."""
+        return all(group.margin.is_unbroken for group in self.groups)
+
+    def slack(self, x: Any) -> Any:
+        """Return the distance within which a sum of atoms counts as equal to x."""
+        return TIE * (np.minimum(np.abs(x), 1e300) + self.width) if self.has_atoms else 0 * np.sign(x)
+
+    @cached_property
     def spreads(self) -> Array:
         """A robust standard deviation of each term."""
         return np.array([margin.spread for margin in self.margins])
@@ -83,7 +113,7 @@ class Model:
     @cached_property
     def medians(self) -> Array:
         """The median of each term."""
-        return np.array([margin.from_link("normal", np.zeros(1))[0] for margin in self.margins])
+        return np.array([margin.median for margin in self.margins])
 
     @cached_property
     def stop_losses(self) -> list[StopLoss]:
@@ -98,30 +128,51 @@ class Model:
 
     @cached_property
     def landmarks(self) -> Array:
-        """Rough 16%, 50% and 84% quantiles of the sum, from a fixed design. They steer methods, and bias none."""
+        """Rough 3%, 16%, 50%, 84% and 97% quantiles, from a fixed design. They steer methods, and bias none."""
         (uniforms,) = Stream(np.random.SeedSequence(0), 512, sobol=True).blocks(self.dimension, 512)
-        return np.quantile(self.draw(uniforms)[0].sum(axis=0), [0.16, 0.5, 0.84])
+        return np.quantile(self.draw(uniforms)[0].sum(axis=0), [0.03, 0.16, 0.5, 0.84, 0.97])
+
+    @cached_property
+    def _rough_moments(self) -> tuple[float, float]:
+        """A middle and a width. Where the transform will answer, they are found without tabulating any term."""
+        if self.independent and (known := self.total.gammas):
+            return known.moments[0], 2 * known.moments[1] ** 0.5
+        if self.independent and any(isinstance(margin, CompoundTerm) for margin in self.margins):
+            return self.total.centre, 2 * self.total.width
+        return float(self.landmarks[2]), float(self.landmarks[3] - self.landmarks[1]) or float(
+            self.spreads.sum()
+        ) or 1.0
+
+    @property
+    def centre(self) -> float:
+        """The rough middle of the sum."""
+        return self._rough_moments[0]
+
+    def union_bound(self, probability: float, upper: bool) -> float:
+        """Return a value beyond which the sum has less than some probability, whatever the copula."""
+        z = special.ndtri(np.array([probability / self.n])) * (-1 if upper else 1)
+        return float(sum(len(group.rows) * group.margin.from_link("normal", z)[0] for group in self.groups))
 
     def straighten(self, total: Array) -> Array:
         """Map the sum's support to the real line, making its tails short: logs at a bound, or else asinh."""
         if any(self.support.finite):
             return self.support.unconstrain(np.clip(total, self.support.lower, self.support.upper))
-        return np.arcsinh((total - self.landmarks[1]) / self.width)
+        return np.arcsinh((total - self.centre) / self.width)
 
     def unstraighten(self, y: Array) -> Array:
         """Invert `straighten`."""
-        return self.support.constrain(y) if any(self.support.finite) else self.landmarks[1] + self.width * np.sinh(y)
+        return self.support.constrain(y) if any(self.support.finite) else self.centre + self.width * np.sinh(y)
 
     def straighten_slope(self, total: Array) -> Array:
         """Return the derivative of `straighten`."""
         if any(self.support.finite):
             return 1 / (total - self.support.lower) + 1 / (self.support.upper - total)
-        return 1 / np.hypot(total - self.landmarks[1], self.width)
+        return 1 / np.hypot(total - self.centre, self.width)
 
     @property
     def width(self) -> float:
         """The rough width of the bulk of the sum."""
-        return float(self.landmarks[2] - self.landmarks[0]) or 1.0
+        return self._rough_moments[1]
 
     def each(self, function: Callable[..., Array], *tables: Array) -> Array:
         """Apply `function(margin, link, *rows)` to every group's rows of the tables."""
@@ -164,6 +215,13 @@ class Model:
         x, latent = self.draw(uniforms)
         conditional = None if latent is None else self.copula.conditional(latent, given_frailty)
         return Given(self, x, leave_one_out(np.add, x, 0.0), conditional)
+
+    def given_one(self, i: int, scores: Array) -> "Given":
+        """Return the other's law, given the normal scores of term i out of two."""
+        if self.independent:
+            return Given(self, scores, scores, None)
+        rows = [convert("normal", link, scores * (j == i)) for j, link in enumerate(self.links)]
+        return Given(self, scores, scores, self.copula.conditional(self.copula.at(np.array(rows))))
 
 
 @dataclass(frozen=True, eq=False)

@@ -38,7 +38,7 @@ class Keywords(TypedDict, total=False):
     shift : float or "auto"
         The linear shift of the sensitivity estimator, for a `Sum`.
     grid_size : int
-        The number of points of the transform, for a `Compound`: a power of two. By default it is chosen for you.
+        The number of points of the transform: a power of two. By default it is chosen for you.
     client : dask.distributed.Client
         Run the replications on a cluster. The result is the same.
     rng : int, SeedSequence or Generator
@@ -80,8 +80,8 @@ class Options:
             return simulate(plan, streams, bar, self.client)
 
 
-def parse(keywords: Keywords, refused: str) -> Options:
-    """Check the keywords. `refused` is the one that belongs to the other kind of sum."""
+def parse(keywords: Keywords, refused: str = "") -> Options:
+    """Check the keywords. `refused` is one that belongs to the other kind of sum."""
     known = [name for name in Keywords.__annotations__ if name != refused]
     unknown = sorted(set(keywords) - set(known))
     if unknown:
@@ -120,7 +120,7 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, int | float | np.integer | np.floating) and not math.isnan(value)
 
 
-def answer(compute: Callable[[Options], Estimate], keywords: Keywords, refused: str) -> Estimate:
+def answer(compute: Callable[[Options], Estimate], keywords: Keywords, refused: str = "") -> Estimate:
     """Run one public call: check its keywords, meet any target error, and warn once if the result is unreliable."""
     options = parse(keywords, refused)
     with single_threaded(), np.errstate(all="ignore"):

@@ -205,7 +205,7 @@ def test_a_gradient_that_overflows_leaves_the_draws():
 def test_bambi_with_a_categorical_response_and_a_factor():
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"g": rng.choice(list("zam"), 150, p=[0.2, 0.3, 0.5]), "k": rng.choice(list("qrp"), 150)})
-    model = bmb.Model("k ~ g", data, family="categorical")
+    model = bmb.Model("k ~ g", data.astype("category"), family="categorical")
     trace = model.fit(draws=1000, tune=400, chains=2, cores=1, progressbar=False, random_seed=1)
     for m in postmarg.marginals(trace, model=model).values():
         assert (m.method, m.reliable) == ("stein", True)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from models.portfolios import PORTFOLIOS
+from models.sums.papers import PORTFOLIOS
 from postmarg import sums
 from postmarg.sums.estimators import ESTIMATORS
 from tests.helpers import assert_agrees

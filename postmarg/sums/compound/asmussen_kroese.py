@@ -11,14 +11,12 @@ import numpy as np
 from postmarg.core.types import Array
 from postmarg.sums.compound.paths import Kernel, simulation, sums_and_maxima
 from postmarg.sums.compound.portfolio import Portfolio
-from postmarg.sums.margins.base import Margin
 from postmarg.sums.options import Options
 from postmarg.sums.simulation import Request
 
 
 def _prepare(portfolio: Portfolio, request: Request, options: Options) -> Kernel:
     table, claims = portfolio.count.table, portfolio.claims
-    assert isinstance(claims, Margin)
     biased = table.reweighted(table.values)
 
     def kernel(rng: np.random.Generator, size: int) -> Iterator[Array]:
@@ -39,7 +37,7 @@ def _prepare(portfolio: Portfolio, request: Request, options: Options) -> Kernel
 
 
 def _obstacle(portfolio: Portfolio, request: Request) -> str:
-    if portfolio.discrete:
+    if len(portfolio.claims.atoms):
         return "it needs continuous claims, which have no ties"
     if portfolio.count.table.missing > 1e-15:
         return "the count has too heavy a tail"

@@ -4,19 +4,36 @@ import numpy as np
 
 from postmarg.core.errors import InputError, listing, unknown_name
 from postmarg.core.types import Array
-from postmarg.sums.compound import asmussen_kroese, passage, recursion, stratified, transform
+from postmarg.sums.compound import asmussen_kroese, passage, recursion, stratified
 from postmarg.sums.compound.portfolio import Method, Portfolio
 from postmarg.sums.findings import Findings
-from postmarg.sums.margins.base import Margin
 from postmarg.sums.options import Options
 from postmarg.sums.simulation import Kind, Request
+from postmarg.sums.transform.solvers import Fourier, why_not_fft
+
+
+def solver_of(portfolio: Portfolio, options: Options) -> Fourier:
+    """Return the transform's solver."""
+    return Fourier(portfolio.total, options.grid_size, options.rel_error)
+
+
+def _by_transform(portfolio: Portfolio, request: Request, options: Options) -> Findings:
+    solver = solver_of(portfolio, options)
+    return solver.masses(request.points) if request.kind == "pdf" and portfolio.discrete else solver.answer(request)
+
+
+FFT = Method(
+    "fft",
+    lambda portfolio, request, options: why_not_fft(portfolio.total, request.kind, options.grid_size),
+    _by_transform,
+)
 
 METHODS: dict[str, Method] = {
     method.name: method
     for method in (
         recursion.RECURSION,
         recursion.SIZE_BIASED,
-        transform.FFT,
+        FFT,
         stratified.CRUDE,
         stratified.STRATIFIED,
         passage.PASSAGE,
@@ -66,7 +83,7 @@ def _in_order_of_preference(portfolio: Portfolio, request: Request, options: Opt
     """Return the methods that "auto" tries; each takes the points that those before it left in doubt."""
     names = ["fft", "recursion", "asmussen_kroese", "passage", "stratified"]
     if portfolio.claim_range[0] < 0:
-        names = ["stratified", "asmussen_kroese"]
+        names = ["fft", "stratified", "asmussen_kroese"]
     elif portfolio.discrete and not options.grid_size:
         quick = recursion.seconds(portfolio, request.points.max(initial=0) + 1) < QUICK_RECURSION
         names = ["recursion", "fft", *names[2:]] if quick else names
@@ -95,15 +112,17 @@ def _known(portfolio: Portfolio, request: Request) -> tuple[Findings, Array]:
         known = (x <= low) | (x >= high) | (portfolio.mean == np.inf)
         findings.value = np.where(x >= high, 0.0, portfolio.mean - np.where(np.isinf(x), np.minimum(x, 0), x))
     elif request.kind == "tail":
-        known = (x < low) | (x >= high) | at_zero | ((x == low) & (low != 0) & (not portfolio.discrete))
+        known = (x < low) | (x >= high) | at_zero | ((x == low) & (low != 0) & (not len(claims.atoms)))
         below = np.where(x >= high, 1.0, at_zero * portfolio.no_loss)
         above = np.where(at_zero & (x < high), portfolio.some_loss, 1 - below)
         findings.value = np.where(request.upper, above, below)
-    elif isinstance(claims, Margin):
+    elif not portfolio.discrete:
         # Below two smallest claims, only a single claim can give the sum a density.
         known = (x <= max(low, 2 * claims.support.lower if low >= 0 else low)) | (x >= high)
-        just_inside = np.where(x == claims.support.lower, np.nextafter(x, np.inf), x)
-        findings.value = np.nan_to_num(portfolio.count.table.pmf(1) * np.exp(claims.logpdf(just_inside)))
+        just_inside = np.where(x == claims.support.lower, x + np.maximum(np.spacing(np.abs(x)), 1e-280), x)
+        findings.value = np.nan_to_num(
+            np.exp(portfolio.count.log_slope(np.log(claims.atoms.mass_at(np.zeros(1)))) + claims.logpdf(just_inside))
+        )
     else:
         known = (x < low) | (x > high) | np.isinf(x) | (x != np.round(x)) | at_zero
         findings.value = at_zero * portfolio.no_loss

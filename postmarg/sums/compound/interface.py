@@ -1,6 +1,8 @@
 """The sum of a random number of claims."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -9,27 +11,35 @@ from numpy.typing import ArrayLike
 from postmarg.core.errors import InputError
 from postmarg.core.estimate import Estimate, check_points, check_probability
 from postmarg.core.types import Array, Seed
+from postmarg.sums import moments
 from postmarg.sums.compound import risk
-from postmarg.sums.compound.counts import as_count
-from postmarg.sums.compound.discrete import as_discrete, is_table, on_lattice
-from postmarg.sums.compound.evaluation import evaluate, request_at
+from postmarg.sums.compound.evaluation import evaluate, request_at, solver_of
 from postmarg.sums.compound.paths import sums_and_maxima
 from postmarg.sums.compound.portfolio import Portfolio
+from postmarg.sums.counts import as_count
 from postmarg.sums.findings import Findings, distinct
-from postmarg.sums.margins.scipy_laws import as_margin
+from postmarg.sums.laws import Term, as_margin, draw_cost, plain_draws
+from postmarg.sums.margins.base import Margin
+from postmarg.sums.margins.discrete import Discrete, common_unit, in_units
 from postmarg.sums.options import Keywords, Options, answer
 from postmarg.sums.simulation import Kind
+from postmarg.sums.transform.solvers import why_not_fft
+from postmarg.sums.transform.term import CompoundTerm
+from postmarg.sums.transform.total import Block, Total
+from postmarg.sums.witness import Witness
+
+MOST_STEMS = 100_000  # units across a plot
 
 
-class Compound:
+class Compound(Term):
     """S = X₁ + ... + X_N, with independent, identically distributed claims that are independent of N.
 
     Parameters
     ----------
     count : discrete law
-    claims : continuous or discrete law
-        A law is a SciPy distribution. A discrete one may also be a dict {value: probability},
-        or a list of the probabilities of 0, 1, 2, ...
+    claims : law
+        A law is a SciPy distribution, a `Layer` or an `Empirical`. A discrete one may also be a dict
+        {value: probability}, or a list of the probabilities of 0, 1, 2, ... Claims may have either sign.
 
     Notes
     -----
@@ -38,18 +48,43 @@ class Compound:
     """
 
     def __init__(self, count: Any, claims: Any) -> None:
-        self.count, self.claims, self._unit = count, claims, 1.0
+        self.count, self.claims = count, claims
         with np.errstate(all="ignore"):
-            number = as_count(count)
-            if is_table(claims):
-                table, self._unit = on_lattice(as_discrete(claims, "the claims"), "the claims")
-                self._portfolio = Portfolio(number, table)
-            else:
-                self._portfolio = Portfolio(number, as_margin(claims, "The claim law"))
+            self._block = Block(as_count(count), as_margin(claims, "The claim law"))
+            self._portfolio, self._unit = _in_whole_units(self._block)
+        if isinstance(claims, Mapping) and not self._portfolio.discrete:
+            raise InputError(
+                "The values of the claims share no common unit. Round them to one, or pass "
+                "sums.Empirical(values, weights), which needs none."
+            )
+        self._witness = Witness(self.plain_draws, partial(self.sample, rng=0), self.draw_cost)
 
     def __repr__(self) -> str:
-        claims = getattr(self._portfolio.claims, "name", "discrete")
-        return f"Compound({self._portfolio.count.table.mean:g} claims on average, {claims})"
+        return f"Compound({self._block.claims:g} claims on average, {self._block.law.name})"
+
+    @cached_property
+    def margin(self) -> Margin:
+        if reason := why_not_fft(Total((self._block,)), "tail", None):
+            raise InputError(f"{self!r} cannot be part of another law: {reason}. Use a count with a lighter tail.")
+        return CompoundTerm(self._block)
+
+    def plain_draws(self, rng: np.random.Generator, size: int) -> Array:
+        counts = plain_draws(self.count, rng, size).astype(np.intp)
+        claims = plain_draws(self.claims, rng, int(counts.sum())) if counts.any() else np.empty(0)
+        return np.bincount(np.repeat(np.arange(size), counts), claims, size).astype(float)
+
+    @property
+    def draw_cost(self) -> float:
+        has_heavy_count = self._block.count.table.missing > 0
+        return np.inf if has_heavy_count else 1 + (1e-9 + self._block.claims) * draw_cost(self.claims)
+
+    def mean(self) -> Estimate:
+        """Return E N · E X, which may be infinite, or NaN if it does not exist."""
+        return moments.mean_of(Total((self._block,)))
+
+    def sd(self) -> Estimate:
+        """Return √(E N · Var X + Var N · (E X)²), which may be infinite."""
+        return moments.sd_of(Total((self._block,)))
 
     def sample(self, size: int, rng: Seed = None) -> Array:
         """Return draws of the sum."""
@@ -62,13 +97,18 @@ class Compound:
         """Return P(S = k). With continuous claims, only the atom at zero has any."""
         if self._portfolio.discrete:
             return self._at("pdf", k, None, keywords)
+        if len(self._portfolio.claims.atoms):
+            points, order = distinct(check_points(k))
+            return answer(
+                lambda options: solver_of(self._portfolio, options).masses(points).estimate(order), keywords, "shift"
+            )
         with np.errstate(all="ignore"):
             value = (check_points(k) == 0) * self._portfolio.no_loss
         return Estimate(value, 0 * value, "exact", notes=("The claims are continuous: see pdf for the density.",))
 
     def pdf(self, x: ArrayLike, **keywords: Unpack[Keywords]) -> Estimate:
-        """Return the density beside the atom at zero, so it integrates to 1 − P(N = 0)."""
-        if self._portfolio.discrete:
+        """Return the density beside the atoms. With continuous claims it integrates to 1 − P(N = 0)."""
+        if self._portfolio.claims.is_discrete:
             raise InputError("The claims are discrete, so the sum has no density. Use pmf.")
         return self._at("pdf", x, None, keywords)
 
@@ -96,7 +136,7 @@ class Compound:
         self, x: ArrayLike | None = None, *, ax: Any = None, prob: float = 0.95, **keywords: Unpack[Keywords]
     ) -> Any:
         """Draw the density or the pmf with its band, by default over the bulk of the sum; return the axes."""
-        from postmarg.plots.sums import plot_density, plot_masses
+        from postmarg.plots.sums import plot_binned, plot_density, plot_masses
 
         discrete = self._portfolio.discrete
         if x is None:
@@ -106,6 +146,9 @@ class Compound:
             x = np.linspace(low, high, 200 if self._portfolio.claim_range[0] >= 0 else 50)
             x = np.round(x / self._unit) * self._unit if discrete else x
         points = np.unique(check_points(x))
+        if self._portfolio.claims.is_discrete and (not discrete or np.ptp(points) > MOST_STEMS * self._unit):
+            # The atoms are too many to tell apart, so their mass is shown per unit of the axis.
+            return plot_binned(points, self.cdf(points, **keywords), ax, prob)
         if discrete:
             return plot_masses(points, self.pmf(points, **keywords), ax, prob)
         return plot_density(points, self.pdf(points, **keywords), ax, prob, atom=float(self.pmf(0)))
@@ -119,6 +162,8 @@ class Compound:
         def compute(options: Options) -> Estimate:
             request = request_at(self._portfolio, kind, units)
             findings: Findings = replace(evaluate(self._portfolio, request, options), points=points)
+            if options.method == "auto":
+                self._witness.check(replace(request, points=points), findings)
             if upper is not None:
                 findings.complement(request.upper != upper)
             return findings.estimate(order)
@@ -127,10 +172,25 @@ class Compound:
 
     def _at_levels(self, measure: Any, level: ArrayLike, keywords: Keywords) -> Estimate:
         levels, order = distinct(check_probability(level, "The level"))
-        found = answer(
-            lambda options: measure(self._portfolio, levels, options).estimate(order), keywords, refused="shift"
-        )
-        return self._in_money(found)
+
+        def compute(options: Options) -> Estimate:
+            found = measure(self._portfolio, levels, options)
+            found = replace(found, value=found.value * self._unit, stderr=found.stderr * self._unit)
+            if options.method == "auto":
+                (self._witness.check_quantiles if measure is risk.value_at_risk else self._witness.check_tables)(found)
+            return found.estimate(order)
+
+        return answer(compute, keywords, refused="shift")
 
     def _in_money(self, estimate: Estimate) -> Estimate:
         return replace(estimate, value=estimate.value * self._unit, stderr=estimate.stderr * self._unit)
+
+
+def _in_whole_units(block: Block) -> tuple[Portfolio, float]:
+    """Return the portfolio, with discrete claims as multiples of their common unit if they have one; and that unit."""
+    law = block.law
+    if law.is_discrete and not isinstance(law, Discrete) and law.horizon == np.inf:
+        law = Discrete(law.atoms.values, law.atoms.masses)
+    if isinstance(law, Discrete) and (unit := common_unit(law.values)):
+        return Portfolio(block.count, in_units(law, unit), discrete=True), unit
+    return Portfolio(block.count, law), 1.0

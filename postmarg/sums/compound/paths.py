@@ -10,6 +10,7 @@ from postmarg.sums.compound.portfolio import Method, Portfolio
 from postmarg.sums.findings import Findings
 from postmarg.sums.options import DEFAULT_REPLICATIONS, Options
 from postmarg.sums.simulation import Plan, Request
+from postmarg.sums.transform.parts import TIE
 
 MOST_WORK = 5e9  # claims drawn and compared in one call: a minute or two
 DEFAULT_WORK = 5e7
@@ -41,7 +42,9 @@ def payoff(request: Request, total: Array) -> Array:
     x = request.points[:, None]
     if request.kind == "stop_loss":
         return np.maximum(total - x, 0)
-    return (total == x if request.kind == "pdf" else (total > x) == request.upper[:, None]).astype(float)
+    return (total == x if request.kind == "pdf" else (total > x + TIE * np.abs(x)) == request.upper[:, None]).astype(
+        float
+    )
 
 
 def simulation(

@@ -7,55 +7,47 @@ from functools import cached_property
 import numpy as np
 
 from postmarg.core.types import Array
-from postmarg.sums.compound.counts import Count
-from postmarg.sums.compound.discrete import Discrete
+from postmarg.sums.counts import Count
 from postmarg.sums.findings import Findings
 from postmarg.sums.margins.base import Margin
-from postmarg.sums.margins.tails import has_mean, stop_loss_of
+from postmarg.sums.margins.tails import has_mean
 from postmarg.sums.options import Options
 from postmarg.sums.simulation import Request
+from postmarg.sums.transform.total import Block, Total, times
 
 
 @dataclass(frozen=True, eq=False)
 class Portfolio:
-    """S = X₁ + ... + X_N. Discrete claims are in whole units, and for them the "pdf" of a request is the pmf."""
+    """S = X₁ + ... + X_N. `discrete` claims are in whole units, and for them the "pdf" of a request is the pmf."""
 
     count: Count
-    claims: Margin | Discrete
+    claims: Margin
+    discrete: bool = False
+
+    @cached_property
+    def total(self) -> Total:
+        """The sum as the transform sees it."""
+        return Total((Block(self.count, self.claims),))
 
     @property
-    def discrete(self) -> bool:
-        """Whether the claims are discrete."""
-        return isinstance(self.claims, Discrete)
-
-    @cached_property
     def claim_range(self) -> tuple[float, float]:
         """The smallest and the largest claim."""
-        if isinstance(self.claims, Margin):
-            return self.claims.support.lower, self.claims.support.upper
-        endless = self.claims.missing or self.claims.probabilities[-1] < 1e-300
-        return self.claims.values[0], np.inf if endless else self.claims.values[-1]
+        return self.claims.support.lower, self.claims.support.upper
 
-    @cached_property
+    @property
     def support(self) -> tuple[float, float]:
         """The smallest and the largest value of the sum."""
-        table = self.count.table
-        # A table ends where its probabilities underflow; the law may go on.
-        fewest = 0 if table.probabilities[0] < 1e-300 else table.values[0]
-        most = np.inf if table.missing or table.probabilities[-1] < 1e-300 else table.values[-1]
-        corners = [n * x if n and x else 0.0 for n in (fewest, most) for x in self.claim_range]
-        return min(corners), max(corners)
+        return self.total.support.lower, self.total.support.upper
 
-    @cached_property
+    @property
     def claim_mean(self) -> float:
         """E X, which is +∞ if the upper tail has no mean."""
-        finite = isinstance(self.claims, Discrete) or has_mean(self.claims, upper=True)
-        return self.claims.mean if finite else np.inf
+        return self.total.blocks[0].claim_moments[0] if has_mean(self.claims, upper=True) else np.inf
 
     @property
     def mean(self) -> float:
         """E S."""
-        return self.count.table.mean * self.claim_mean if self.count.table.mean and self.claim_mean else 0.0
+        return times(self.count.table.mean, self.claim_mean)
 
     @property
     def no_loss(self) -> float:
@@ -69,31 +61,26 @@ class Portfolio:
 
     @cached_property
     def _log_no_loss(self) -> Array:
-        return self.count.log_pgf(np.array(self.claims.pmf(0) if isinstance(self.claims, Discrete) else 0.0))
+        return self.count.log_pgf(self.claims.atoms.mass_at(0.0))
 
-    @cached_property
+    @property
     def typical_claims(self) -> Array:
-        """Claims at evenly spaced quantiles, whose moments exist even if the true ones do not."""
-        return self.claims.quantile((np.arange(256) + 0.5) / 256)
+        """Claims at evenly spaced quantiles."""
+        return self.total.blocks[0].typical_claims
 
-    @cached_property
+    @property
     def centre(self) -> float:
         """A rough middle of the sum."""
-        return float(self.count.table.quantile(np.array(0.5)) * self.typical_claims.mean())
+        return self.total.centre
 
-    @cached_property
+    @property
     def width(self) -> float:
         """A rough width of the sum's bulk."""
-        low, high = self.count.table.quantile(np.array([0.16, 0.84]))
-        return float(np.sqrt(np.mean(self.typical_claims**2) * (1 + high + (high - low) ** 2 / 4))) or 1.0
+        return self.total.width
 
-    @cached_property
-    def claim_excess(self) -> Callable[[Array], Array]:
-        """E(X − t)⁺ as a function of t."""
-        claims = self.claims
-        if isinstance(claims, Margin):
-            return stop_loss_of(claims)
-        return lambda t: claims.mean_above(t) - t * claims.tail(t, upper=True)
+    def claim_excess(self, t: Array) -> Array:
+        """Return E(X − t)⁺."""
+        return self.total.blocks[0].excess(t)
 
 
 @dataclass(frozen=True)

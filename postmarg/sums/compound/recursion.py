@@ -13,10 +13,10 @@ import numpy as np
 
 from postmarg.core.logs import log_sum
 from postmarg.core.types import Array
-from postmarg.sums.compound.counts import Count
-from postmarg.sums.compound.discrete import Discrete
 from postmarg.sums.compound.portfolio import Method, Portfolio, needs_nonnegative_claims
+from postmarg.sums.counts import Count
 from postmarg.sums.findings import Findings
+from postmarg.sums.margins.discrete import Discrete
 from postmarg.sums.options import Options
 from postmarg.sums.simulation import Request
 
@@ -86,8 +86,8 @@ def seconds(portfolio: Portfolio, size: float, chain: bool = False) -> float:
 
 
 def _obstacle(portfolio: Portfolio, request: Request, options: Options, chain: bool) -> str:
-    if not isinstance(portfolio.claims, Discrete):
-        return "it needs discrete claims"
+    if not (portfolio.discrete and isinstance(portfolio.claims, Discrete)):
+        return "it needs discrete claims with a common unit"
     size = request.points.max(initial=0) + 1
     if portfolio.claims.missing and size > portfolio.claims.values[-1]:
         return f"the claims are tabulated up to {portfolio.claims.values[-1]:.0f} only"

@@ -8,23 +8,29 @@ import numpy as np
 
 from postmarg.core.types import Array
 from postmarg.sums import inversion
-from postmarg.sums.compound.evaluation import INFINITE_MEAN, evaluate, request_at
+from postmarg.sums.compound.evaluation import INFINITE_MEAN, evaluate, request_at, solver_of
 from postmarg.sums.compound.portfolio import Portfolio
 from postmarg.sums.findings import Findings
 from postmarg.sums.options import Options
+from postmarg.sums.quantile_search import TIE, quantiles
 from postmarg.sums.simulation import Request
+from postmarg.sums.transform.solvers import why_not_fft
 
 ROUGH = 0.01  # the relative error that is enough while bracketing
-TIE = 1e-12  # a level this close to a step of the cdf counts as on it
 
 
 def value_at_risk(portfolio: Portfolio, levels: Array, options: Options) -> Findings:
     """Return the smallest q with P(S ≤ q) ≥ level, for each level."""
-    findings = Findings.exact(levels)
-    for index, level in enumerate(levels):
-        root = _solve(portfolio, float(level), options)
-        findings.value[index], findings.stderr[index], findings.doubts[index] = root.at, root.stderr, root.doubt
-        findings.methods[index] = next(filter(None, root.findings.methods[::-1]), "")
+    findings, todo = Findings.exact(levels), np.arange(len(levels))
+    if options.method in ("auto", "fft") and not why_not_fft(portfolio.total, "tail", options.grid_size):
+        findings = quantiles(solver_of(portfolio, options), levels)
+        todo = todo[(findings.doubts != "") & (options.method == "auto")]
+    for index in todo:
+        root = _solve(portfolio, float(levels[index]), options)
+        method = next(filter(None, root.findings.methods[::-1]), "")
+        value, stderr = np.array([[root.at], [root.stderr]])
+        methods, doubts = np.array([[method], [root.doubt]], dtype=object)
+        findings.adopt_if_better(np.array([index]), Findings(levels[[index]], value, stderr, methods, doubts))
     return findings
 
 
@@ -32,10 +38,9 @@ def expected_shortfall(portfolio: Portfolio, levels: Array, options: Options) ->
     """Return the mean of the worst 1 − level of the outcomes."""
     if portfolio.mean == np.inf:
         return replace(Findings.exact(levels, np.inf), notes=[INFINITE_MEAN])
-    quantiles = value_at_risk(portfolio, levels, options)
-    order = np.argsort(quantiles.value)
-    excess = evaluate(portfolio, request_at(portfolio, "stop_loss", quantiles.value[order]), options)
-    return inversion.shortfall(quantiles, excess, np.argsort(order))
+    found = value_at_risk(portfolio, levels, options)
+    points, order = np.unique(found.value, return_inverse=True)
+    return inversion.shortfall(found, evaluate(portfolio, request_at(portfolio, "stop_loss", points), options), order)
 
 
 def _solve(portfolio: Portfolio, level: float, options: Options) -> inversion.Root:

@@ -12,7 +12,6 @@ import numpy as np
 from postmarg.core.types import Array
 from postmarg.sums.compound.paths import Kernel, draw_claims, payoff, simulation, sums_and_maxima
 from postmarg.sums.compound.portfolio import Portfolio
-from postmarg.sums.margins.base import Margin
 from postmarg.sums.margins.tails import has_spike, tail_index
 from postmarg.sums.options import Options
 from postmarg.sums.simulation import Request
@@ -42,7 +41,7 @@ def _stratified(portfolio: Portfolio, request: Request, options: Options) -> Ker
         after = before + draw_claims(portfolio, rng, len(before))
         if not weight:
             return after, 0.0
-        if request.kind == "pdf" and isinstance(claims, Margin):
+        if request.kind == "pdf" and not portfolio.discrete:
             return after, weight * np.exp(claims.logpdf(request.points[:, None] - before))
         return after, weight * payoff(request, after)
 
@@ -60,11 +59,16 @@ def _stratified(portfolio: Portfolio, request: Request, options: Options) -> Ker
     return kernel
 
 
+def _needs_a_density(portfolio: Portfolio, request: Request) -> str:
+    is_mixed = request.kind == "pdf" and not portfolio.discrete and len(portfolio.claims.atoms)
+    return "its density needs claims without atoms" if is_mixed else ""
+
+
 def heavy_tail_caveat(portfolio: Portfolio, request: Request) -> str:
     """Warn where the replications have an infinite variance."""
     claims = portfolio.claims
-    heavy = isinstance(claims, Margin) and request.kind == "stop_loss" and tail_index(claims, upper=True) <= 2.001
-    spiked = isinstance(claims, Margin) and request.kind == "pdf" and has_spike(claims)
+    heavy = not portfolio.discrete and request.kind == "stop_loss" and tail_index(claims, upper=True) <= 2.001
+    spiked = not portfolio.discrete and request.kind == "pdf" and has_spike(claims)
     return 'These claims give this method an infinite variance. Use method="auto".' if heavy or spiked else ""
 
 
@@ -78,7 +82,7 @@ CRUDE = simulation(
 STRATIFIED = simulation(
     "stratified",
     _stratified,
-    lambda portfolio, request: "",
+    _needs_a_density,
     lambda portfolio, request: (_strata(portfolio) + 1) * (1 + len(request.points) / 4),
     heavy_tail_caveat,
 )

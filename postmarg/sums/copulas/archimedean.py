@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
 from postmarg.core.logs import leave_one_out, log_sum
 from postmarg.core.types import Array, Seed
@@ -39,8 +40,8 @@ class Archimedean(Copula):
         """Return log |ψ⁽ᵏ⁾(t)| for k ≥ 1."""
 
     @abstractmethod
-    def log_frailty(self, uniforms: Array) -> Array:
-        """Return log Z from `frailty_uniforms` rows of uniforms."""
+    def log_frailty_from_logs(self, log_uniforms: Array) -> Array:
+        """Return log Z from the logs of `frailty_uniforms` rows of uniforms, which keep their digits near 1 too."""
 
     @abstractmethod
     def psi_slope(self, log_t: Array, log_u: Array) -> Array:
@@ -49,6 +50,10 @@ class Archimedean(Copula):
     @abstractmethod
     def curvature(self, log_t: Array, log_u: Array) -> Array:
         """Return t |ψ″(t) / ψ′(t)|."""
+
+    def log_frailty(self, uniforms: Array) -> Array:
+        """Return log Z from `frailty_uniforms` rows of uniforms."""
+        return self.log_frailty_from_logs(np.log(uniforms))
 
     def sample_log_frailty(self, size: int, rng: Seed = None) -> Array:
         """Return draws of log Z. At extreme parameters Z itself overflows."""
@@ -69,8 +74,14 @@ class Archimedean(Copula):
         return n + self.frailty_uniforms
 
     def draw(self, uniforms: Array) -> Latent:
-        log_z = self.log_frailty(uniforms[: self.frailty_uniforms])
-        log_t = np.log(-np.log(uniforms[self.frailty_uniforms :])) - log_z
+        return self._from_logs(np.log(uniforms))
+
+    def from_scores(self, scores: Array) -> Latent:
+        return self._from_logs(special.log_ndtr(scores))
+
+    def _from_logs(self, log_uniforms: Array) -> Latent:
+        log_z = self.log_frailty_from_logs(log_uniforms[: self.frailty_uniforms])
+        log_t = np.log(-log_uniforms[self.frailty_uniforms :]) - log_z
         return Latent(self.log_psi(log_t), log_t, log_z)
 
     def at(self, values: Array) -> Latent:

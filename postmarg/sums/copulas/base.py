@@ -13,6 +13,8 @@ from postmarg.core.logs import log_normal_pdf
 from postmarg.core.types import Array, Seed
 from postmarg.sums.margins.base import Link
 
+_FLIPPED: dict[Link, Link] = {"normal": "normal", "logcdf": "logsf", "logsf": "logcdf"}
+
 
 @dataclass(frozen=True, eq=False)
 class Latent:
@@ -23,12 +25,15 @@ class Latent:
     values : ndarray
         The uniforms under each term's link.
     log_generator, log_frailty : ndarray, optional
-        For an Archimedean copula, log ψ⁻¹(U), and log Z if it was drawn.
+        For an Archimedean copula, log ψ⁻¹(U), and log Z if it was drawn. A t copula's frailty is √(ν / W).
+    t_values : ndarray, optional
+        For a t copula, its t variables.
     """
 
     values: Array
     log_generator: Any = None
     log_frailty: Any = None
+    t_values: Any = None
 
 
 class Conditional(Protocol):
@@ -78,6 +83,15 @@ class Copula(ABC):
     @abstractmethod
     def conditional(self, latent: Latent, given_frailty: bool = False) -> Conditional:
         """Return each term's law given the others, and given the frailty too if asked."""
+
+    def from_scores(self, scores: Array) -> Latent:
+        """Do as `draw` does from normal scores, which reach farther into the tails. The last n belong to the terms."""
+        return self.draw(np.clip(special.ndtr(scores), 2.0**-1000, 1 - 2.0**-53))
+
+    def of_terms(self, signs: Array) -> "Copula":
+        """Return the copula of the terms whose sign is not zero, with the negative ones reflected."""
+        flips = tuple((signs[signs != 0] < 0).tolist())
+        return Reflected(self, flips) if any(flips) else self
 
     def at(self, values: Array) -> Latent:
         """Wrap link values."""
@@ -152,6 +166,58 @@ class Copula(ABC):
             return self.at(
                 np.stack([forward[link](row) for link, row in zip(self.links(len(rows)), rows, strict=True)])
             )
+
+
+class Reflected(Copula):
+    """A copula with 1 − U in place of U for some terms. Only their links change: log U becomes log(1 − U)."""
+
+    def __init__(self, copula: Copula, flips: tuple[bool, ...] | None) -> None:
+        self.copula, self.flips = copula, flips
+        self.dimension, self.exchangeable = copula.dimension, copula.exchangeable
+        self.has_density, self.has_frailty = copula.has_density, copula.has_frailty
+
+    def __repr__(self) -> str:
+        return f"Reflected({self.copula!r})"
+
+    @property
+    def tau(self) -> Any:
+        return self.copula.tau * (-1 if self.flips and self.flips[0] != self.flips[1] else 1)
+
+    def check_dimension(self, n: int) -> None:
+        self.copula.check_dimension(n)
+
+    def links(self, n: int) -> list[Link]:
+        flips = self.flips or [True] * n
+        return [_FLIPPED[link] if flip else link for link, flip in zip(self.copula.links(n), flips, strict=True)]
+
+    def of_terms(self, signs: Array) -> Copula:
+        return self.copula.of_terms(np.where(self.flips or True, -signs, signs))
+
+    def uniforms_needed(self, n: int) -> int:
+        return self.copula.uniforms_needed(n)
+
+    def draw(self, uniforms: Array) -> Latent:
+        return self.copula.draw(uniforms)
+
+    def from_scores(self, scores: Array) -> Latent:
+        return self.copula.from_scores(scores)
+
+    def at(self, values: Array) -> Latent:
+        return self.copula.at(values)
+
+    def log_density(self, latent: Latent) -> Array:
+        return self.copula.log_density(latent)
+
+    def log_gradient(self, latent: Latent) -> Array:
+        return self.copula.log_gradient(latent)
+
+    def conditional(self, latent: Latent, given_frailty: bool = False) -> Conditional:
+        return self.copula.conditional(latent, given_frailty)
+
+
+def unwrapped(copula: Copula) -> Copula:
+    """Return the copula inside any number of reflections."""
+    return unwrapped(copula.copula) if isinstance(copula, Reflected) else copula
 
 
 def check_range(name: str, value: Any, valid: Any, rule: str) -> float:

@@ -7,12 +7,13 @@ from postmarg.core.logs import log_expm1, softplus
 from postmarg.core.types import Array
 from postmarg.sums.copulas.archimedean import Archimedean
 from postmarg.sums.copulas.base import check_range
+from postmarg.sums.margins.general import standard_family
 
 
 class Clayton(Archimedean):
     """ψ(t) = (1 + t)^(−1/θ) for θ > 0: dependence in the lower tail, with a Gamma(1/θ, 1) frailty."""
 
-    cost = (24.0, 1.0)
+    cost = (6.0, 1.0)
 
     def __init__(self, theta: float) -> None:
         self.theta = check_range("Clayton's theta", theta, lambda t: t > 0, "positive (for 0, pass no copula)")
@@ -43,8 +44,10 @@ class Clayton(Archimedean):
     def curvature(self, log_t: Array, log_u: Array) -> Array:
         return (1 + 1 / self.theta) / (1 + np.exp(-log_t))
 
-    def log_frailty(self, uniforms: Array) -> Array:
+    def log_frailty_from_logs(self, log_uniforms: Array) -> Array:
         shape = 1 / self.theta
         # For a small shape Z underflows; there its cdf is z^shape / Γ(shape + 1).
-        tiny = (np.log(uniforms[0]) + special.gammaln(shape + 1)) / shape
-        return np.where(tiny < -40, tiny, np.log(special.gammaincinv(shape, uniforms[0])))
+        tiny = (log_uniforms[0] + special.gammaln(shape + 1)) / shape
+        # The table is many times faster than SciPy's quantile function.
+        frailty = standard_family("gamma", (shape,)).from_link("logcdf", log_uniforms[0])
+        return np.where(tiny < -40, tiny, np.log(frailty))

@@ -85,9 +85,9 @@ class Frank(Archimedean):
     def curvature(self, log_t: Array, log_u: Array) -> Array:
         return np.exp(log_t + self._size * np.exp(log_u))
 
-    def log_frailty(self, uniforms: Array) -> Array:
+    def log_frailty_from_logs(self, log_uniforms: Array) -> Array:
         # Kemp's method: Z is geometric, with success probability exp(−θ V) for a uniform V.
-        log_trials = np.log(-np.log(uniforms[0])) - cloglog(-self._size * uniforms[1])
+        log_trials = np.log(-log_uniforms[0]) - cloglog(-self._size * np.exp(log_uniforms[1]))
         return np.where(log_trials > 36, log_trials, np.log1p(np.floor(np.exp(np.minimum(log_trials, 36)))))
 
     def _log_one_minus_z(self, log_gap: Array) -> Array:

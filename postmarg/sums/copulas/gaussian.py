@@ -96,6 +96,17 @@ class Gaussian(Copula):
         root = self.factors(len(uniforms)).root
         return Latent(root @ special.ndtri(uniforms[: root.shape[1]]))
 
+    def from_scores(self, scores: Array) -> Latent:
+        # The symmetric root ties each score mostly to one term.
+        root = self.factors(len(scores)).root
+        return Latent(root @ ((root / np.linalg.norm(root, axis=0)).T @ scores))
+
+    def of_terms(self, signs: Array) -> "Gaussian":
+        kept = signs[signs != 0]
+        if self.dimension is None and (self.correlation == 0 or (kept == kept[0]).all()):
+            return self
+        return Gaussian(self.factors(len(signs)).matrix[np.ix_(signs != 0, signs != 0)] * np.outer(kept, kept))
+
     def log_density(self, latent: Latent) -> Array:
         factors = self.factors(len(latent.values))
         return ((latent.values * self.log_gradient(latent)).sum(axis=0) - factors.log_determinant) / 2
@@ -130,6 +141,9 @@ class Independence(Gaussian):
 
     def draw(self, uniforms: Array) -> Latent:
         return Latent(special.ndtri(uniforms))
+
+    def from_scores(self, scores: Array) -> Latent:
+        return Latent(scores)
 
 
 @dataclass(frozen=True, eq=False)

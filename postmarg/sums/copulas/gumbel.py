@@ -52,13 +52,14 @@ class Gumbel(Archimedean):
     def curvature(self, log_t: Array, log_u: Array) -> Array:
         return (self.theta - 1 - log_u) / self.theta
 
-    def log_frailty(self, uniforms: Array) -> Array:
+    def log_frailty_from_logs(self, log_uniforms: Array) -> Array:
         if self.theta == 1:
-            return np.zeros(uniforms.shape[1])
-        # Kanter's representation of the stable law.
-        alpha, angle = 1 / self.theta, np.pi * uniforms[1]
-        ratio = np.sin((1 - alpha) * angle) / -np.log(uniforms[0])
-        return np.log(np.sin(alpha * angle)) + (self.theta - 1) * np.log(ratio) - self.theta * np.log(np.sin(angle))
+            return np.zeros(log_uniforms.shape[1])
+        # Kanter's representation of the stable law. Z is large where the angle is near π.
+        alpha, angle = 1 / self.theta, np.pi * np.exp(log_uniforms[1])
+        sine = np.sin(np.minimum(angle, -np.pi * np.expm1(log_uniforms[1])))
+        log_ratio = np.log(np.sin((1 - alpha) * angle)) - np.log(-log_uniforms[0])
+        return np.log(np.sin(alpha * angle)) + (self.theta - 1) * log_ratio - self.theta * np.log(sine)
 
 
 @lru_cache(maxsize=1024)

@@ -5,6 +5,7 @@ from postmarg.sums.estimators import (
     conditional,
     crude,
     frailty,
+    importance,
     lognormal,
     lognormal_iid,
     sensitivity,
@@ -34,5 +35,6 @@ ESTIMATORS: dict[str, Estimator] = {
         lognormal_iid.LOGNORMAL_IMPORTANCE,
         lognormal_iid.LOGNORMAL_ANTITHETIC,
         frailty.FRAILTY,
+        importance.IMPORTANCE,
     )
 }

@@ -15,7 +15,8 @@ import numpy as np
 
 from postmarg.core.logs import leave_one_out
 from postmarg.core.types import Array
-from postmarg.sums.estimators.base import Estimator, Setup, conditional_cost, needs_conditionals
+from postmarg.sums.copulas.archimedean import Archimedean
+from postmarg.sums.estimators.base import Estimator, Setup, conditional_cost, needs_conditionals, needs_no_atoms
 from postmarg.sums.model import Given, Model
 from postmarg.sums.simulation import Kind, Plan, Request
 
@@ -49,7 +50,8 @@ def _counted_terms(model: Model, one_of_each: bool) -> list[tuple[int, int]]:
 
 
 def _plan(model: Model, request: Request, setup: Setup, given_frailty: bool, one_of_each: bool) -> Plan:
-    given_frailty = given_frailty and model.copula.has_frailty
+    # A t copula's tail comes from its frailty, so the method is better off not knowing it.
+    given_frailty = given_frailty and (isinstance(model.base, Archimedean) or not one_of_each)
     terms = _counted_terms(model, one_of_each)
     origins = model.medians[:, None] * (np.ptp(model.medians) > model.spreads.max())
     mirrored = request.kind != "stop_loss" and not model.support.finite[0] and not request.upper.all()
@@ -74,10 +76,18 @@ def _estimator(name: str, given_frailty: bool, one_of_each: bool) -> Estimator:
         each = conditional_cost(model, given_frailty) * (0.6 if request.kind == "pdf" else 1.5)
         return 1.3 * model.n, len(_counted_terms(model, one_of_each)) * each
 
+    def obstacle(model: Model, request: Request) -> str:
+        ties = needs_no_atoms(model)
+        return (
+            f"{ties}, so terms can tie"
+            if ties
+            else needs_conditionals(model, request, given_frailty and not one_of_each)
+        )
+
     return Estimator(
         name,
         ("pdf", "tail", "stop_loss"),
-        partial(needs_conditionals, given_frailty=given_frailty and not one_of_each),
+        obstacle,
         partial(_plan, given_frailty=given_frailty, one_of_each=one_of_each),
         cost,
         one_sided=False,

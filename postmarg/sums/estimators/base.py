@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from postmarg.sums.copulas.gaussian import Gaussian
+from postmarg.sums.copulas.student import StudentT
 from postmarg.sums.model import Model
 from postmarg.sums.simulation import Kind, Plan, Request
 
@@ -53,22 +54,33 @@ class Estimator:
 
 def needs_density(model: Model) -> str:
     """Refuse a singular copula."""
-    singular = (
-        isinstance(model.base, Gaussian) and not model.independent and model.base.factors(model.n).precision is None
-    )
+    is_elliptical = isinstance(model.base, Gaussian | StudentT) and not model.independent
+    singular = is_elliptical and model.base.factors(model.n).precision is None  # type: ignore[attr-defined]
     return "the correlation matrix is singular, so the terms have no joint density" if singular else ""
+
+
+def needs_unbroken_terms(model: Model) -> str:
+    """Refuse a term with an atom or a gap."""
+    broken = [group.margin.name for group in model.groups if not group.margin.is_unbroken]
+    return f"{broken[0]} has an atom or a gap" if broken else ""
+
+
+def needs_no_atoms(model: Model) -> str:
+    """Refuse a term with an atom."""
+    names = [group.margin.name for group in model.groups if len(group.margin.atoms)]
+    return f"{names[0]} has an atom" if names else ""
 
 
 def needs_gradient(model: Model) -> str:
     """Refuse a joint density that the gradient does not describe."""
     broken = [group.margin.name for group in model.groups if not group.margin.is_continuous]
-    return f"the density of {broken[0]} jumps inside its support" if broken else needs_density(model)
+    return f"the density of {broken[0]} jumps inside its support, or it has an atom" if broken else needs_density(model)
 
 
 def needs_conditionals(model: Model, request: Request, given_frailty: bool) -> str:
     """Refuse a model in which a term's law given the rest is not available."""
     if given_frailty and not model.copula.has_frailty:
-        return "it conditions on the frailty of an Archimedean copula"
+        return "it conditions on the frailty of an Archimedean or a t copula"
     if request.kind == "stop_loss" and not model.independent:
         return "its stop-loss premium needs independent terms"
     return needs_density(model)
@@ -78,4 +90,4 @@ def conditional_cost(model: Model, given_frailty: bool) -> float:
     """Return the work of evaluating one conditional law."""
     if model.independent:
         return 1.0
-    return 2.5 if given_frailty or isinstance(model.base, Gaussian) else 4 + model.n / 4
+    return 2.5 if given_frailty or isinstance(model.base, Gaussian | StudentT) else 4 + model.n / 4

@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from postmarg.core.types import Array
-from postmarg.sums.estimators.base import Estimator, Setup, conditional_cost, needs_conditionals
+from postmarg.sums.estimators.base import Estimator, Setup, conditional_cost, needs_conditionals, needs_no_atoms
 from postmarg.sums.margins.tails import has_spike
 from postmarg.sums.model import Given, Model
 from postmarg.sums.simulation import Kind, Plan, Request
@@ -24,8 +24,9 @@ INFINITE_VARIANCE = (
 
 
 def widest_term(model: Model) -> int:
-    """Return the last of the terms with the largest spread."""
-    return model.n - 1 - int(np.argmax(model.spreads[::-1]))
+    """Return the last of the terms with the largest spread, among those without atoms if there are any."""
+    is_eligible = [model.has_atoms or not len(margin.atoms) for margin in model.margins]
+    return model.n - 1 - int(np.argmax((model.spreads * is_eligible)[::-1]))
 
 
 def integrated_out(given: Given, kind: Kind, i: int, point: float, upper: bool) -> Array:
@@ -33,16 +34,30 @@ def integrated_out(given: Given, kind: Kind, i: int, point: float, upper: bool) 
     gap = point - given.rest[i]
     if kind == "stop_loss":
         return given.model.stop_losses[i](gap)
-    return given.pdf(i, gap) if kind == "pdf" else given.tail(i, gap, upper)
+    return given.pdf(i, gap) if kind == "pdf" else given.tail(i, gap + given.model.slack(point), upper)
+
+
+def _shares_off_atoms(given: Given) -> Array:
+    """Share out a density among the terms that are not on an atom, since only those can give it."""
+    is_off = np.array([m.atoms.mass_at(x) == 0 for m, x in zip(given.model.margins, given.x, strict=True)])
+    return 1 / (1 + is_off.sum(axis=0) - is_off)
+
+
+def _obstacle(model: Model, request: Request, averaged: bool, given_frailty: bool) -> str:
+    if request.kind == "pdf" and model.has_atoms and not averaged:
+        return "its density needs a term without atoms"
+    return needs_conditionals(model, request, given_frailty)
 
 
 def _plan(model: Model, request: Request, setup: Setup, averaged: bool, given_frailty: bool) -> Plan:
     terms = range(model.n) if averaged else [widest_term(model)]
+    is_shared = request.kind == "pdf" and averaged and bool(needs_no_atoms(model))
 
     def kernel(uniforms: Array) -> Iterator[Array]:
         given = model.given_the_rest(uniforms, given_frailty)
+        shares = _shares_off_atoms(given) if is_shared else np.full(model.n, 1 / len(terms))
         return (
-            np.mean([integrated_out(given, request.kind, i, point, upper) for i in terms], axis=0)
+            np.sum([shares[i] * integrated_out(given, request.kind, i, point, upper) for i in terms], axis=0)
             for point, upper in request
         )
 
@@ -54,7 +69,7 @@ def _estimator(name: str, averaged: bool, given_frailty: bool) -> Estimator:
     return Estimator(
         name,
         ("pdf", "tail", "stop_loss"),
-        partial(needs_conditionals, given_frailty=given_frailty),
+        partial(_obstacle, averaged=averaged, given_frailty=given_frailty),
         partial(_plan, averaged=averaged, given_frailty=given_frailty),
         lambda model, _: (1.2 * model.n, (model.n if averaged else 1) * conditional_cost(model, given_frailty)),
     )

@@ -24,8 +24,9 @@ def count_beyond(total: Array, request: Request) -> Tally:
 
 def _plan(model: Model, request: Request, setup: Setup) -> Plan:
     if request.kind == "tail":
+        tied = replace(request, points=request.points + model.slack(request.points))
         return Plan(
-            model.dimension, lambda uniforms: count_beyond(model.draw(uniforms)[0].sum(axis=0), request), summed=True
+            model.dimension, lambda uniforms: count_beyond(model.draw(uniforms)[0].sum(axis=0), tied), summed=True
         )
 
     # With a heavy tail, (S − x)⁺ has no usable variance. Subtracting each heavy term's own excess over a
@@ -51,7 +52,7 @@ def _is_heavy(margin: Margin) -> bool:
     if margin.support.finite[1]:
         return False
     median, high, far = margin.from_link("normal", np.array([0, 2.33, 4.75]))
-    return bool(tail_index(margin, upper=True) < FINITE_FOURTH_MOMENT or far - median > 5 * (high - median))
+    return bool(tail_index(margin, upper=True) < FINITE_FOURTH_MOMENT or far - median > 5 * (high - median) > 0)
 
 
 CRUDE = Estimator(

@@ -7,21 +7,25 @@ With everything else fixed, the sum is monotone in a common factor w. Solve S(w)
 Under an Archimedean copula, w = log(Σ E_i / Z) holds both the frailty and the size of the
 exponentials, which removes more variance than the frailty alone, and is continuous even for Frank's.
 Under a Gaussian copula, w is a normal factor on which every term loads positively.
+Under a t copula it is that factor's t variable, which is again t given the others.
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize, special
+from scipy import linalg, optimize, special
 
 from postmarg.core.logs import log_normal_pdf, log_sum
 from postmarg.core.types import Array
 from postmarg.sums.copulas.archimedean import Archimedean
 from postmarg.sums.copulas.gaussian import Gaussian, residual_root
 from postmarg.sums.copulas.radial import Radial
-from postmarg.sums.estimators.base import Estimator, Setup
+from postmarg.sums.copulas.student import StudentT, log_t_density
+from postmarg.sums.estimators.base import Estimator, Setup, needs_unbroken_terms
+from postmarg.sums.margins.general import standard_family
 from postmarg.sums.model import Model
+from postmarg.sums.proposal import reweighted_normal
 from postmarg.sums.simulation import Plan, Request
 
 TOLERANCE = 1e-8  # on the straightened sum
@@ -33,7 +37,7 @@ class _Factor:
     """A factor w, and how the link values move with it.
 
     `offsets` turns uniforms into everything else, and `path(offsets, w)` gives the link values and their slopes.
-    `sign` is +1 if the sum rises with w. Beyond ±`reach`, w has no mass.
+    `sign` is +1 if the sum rises with w. Beyond ±`reach`, w has no mass. `weights` undoes any importance sampling.
     """
 
     dimension: int
@@ -44,6 +48,7 @@ class _Factor:
     sign: int
     start: float
     reach: float
+    weights: Callable[[Array], Array | float] = lambda uniforms: 1.0
 
 
 def _archimedean_factor(model: Model, copula: Archimedean) -> _Factor:
@@ -60,7 +65,7 @@ def _archimedean_factor(model: Model, copula: Archimedean) -> _Factor:
     return _Factor(model.n, offsets, path, radial.pdf, radial.tail, sign, start, 700 * max(abs(copula.theta), 1))
 
 
-def _gaussian_direction(model: Model, copula: Gaussian) -> Array | None:
+def _gaussian_direction(model: Model, copula: Gaussian | StudentT) -> Array | None:
     """Return a unit direction that raises every term, as near as possible to the sum's own; None if there is none."""
     root = copula.factors(model.n).root
     wanted = root @ (root.T @ model.spreads)
@@ -87,6 +92,38 @@ def _gaussian_factor(model: Model, copula: Gaussian) -> _Factor:
         sign=1,
         start=0.0,
         reach=39.0,
+    )
+
+
+def _student_factor(model: Model, copula: StudentT) -> _Factor:
+    """Given the other k components r of a t vector, the last is √((ν + |r|²) / (ν + k)) times a t variable, sinh w."""
+    root, direction = copula.factors(model.n).root, _gaussian_direction(model, copula)
+    assert direction is not None
+    loading, rest = (root @ direction)[:, None], root @ linalg.null_space(direction[None])
+    df, scores = copula.df + rest.shape[1], np.linspace(-12, 9, 1025)
+    last = standard_family("t", (df,))
+    # A far tail comes with large r, so a third of the draws of W are spread evenly over the decades of its cdf.
+    proposal = reweighted_normal(scores, np.log1p(1 / (60 * np.maximum(special.ndtr(scores), 1e-14))))
+
+    def offsets(uniforms: Array) -> Array:
+        r = special.ndtri(uniforms[1:]) * copula.mixing_scale(proposal.draw(uniforms[0])[0])
+        return np.vstack([rest @ r, np.sqrt((copula.df + (r**2).sum(axis=0)) / df)])
+
+    def path(offsets: Array, w: Array) -> tuple[Array, Array]:
+        t = offsets[:-1] + loading * offsets[-1] * np.sinh(w)
+        z = copula.t.to_link("normal", t)
+        return z, loading * offsets[-1] * np.cosh(w) * np.exp(log_t_density(t**2, copula.df) - log_normal_pdf(z))
+
+    return _Factor(
+        1 + rest.shape[1],
+        offsets,
+        path,
+        lambda w: np.exp(log_t_density(np.sinh(w) ** 2, df)) * np.cosh(w),
+        lambda w, above: last.tail(np.sinh(w), above),
+        sign=1,
+        start=0.0,
+        reach=min(max(600 / df, 3), 200),
+        weights=lambda uniforms: np.exp(proposal.draw(uniforms[0])[1]),
     )
 
 
@@ -123,33 +160,38 @@ def _plan(model: Model, request: Request, setup: Setup) -> Plan:
     copula = model.base
     if isinstance(copula, Archimedean):
         factor = _archimedean_factor(model, copula)
+    elif isinstance(copula, StudentT):
+        factor = _student_factor(model, copula)
     else:
         assert isinstance(copula, Gaussian)
         factor = _gaussian_factor(model, copula)
     targets, jacobians = model.straighten(request.points), model.straighten_slope(request.points)
 
-    def rows(offsets: Array) -> Iterator[Array]:
+    def rows(uniforms: Array) -> Iterator[Array]:
+        offsets, weights = factor.offsets(uniforms), factor.weights(uniforms)
         w = np.full(offsets.shape[1], factor.start)
         for index, upper in enumerate(request.upper):
             w, slope = _solve(model, factor, offsets, targets[index], w)
             if request.kind == "pdf":
                 density = factor.pdf(w)
-                yield np.where(density == 0, 0, density * jacobians[index] / np.abs(slope))
+                yield weights * np.where(density == 0, 0, density * jacobians[index] / np.abs(slope))
             else:
-                yield factor.tail(w, upper == (factor.sign > 0))
+                yield weights * factor.tail(w, upper == (factor.sign > 0))
             if index + 1 < len(targets):  # the next root is near this one's tangent
                 w = np.nan_to_num(w + np.clip(np.nan_to_num((targets[index + 1] - targets[index]) / slope), -8, 8))
                 w = np.clip(w, -factor.reach, factor.reach)
 
-    return Plan(factor.dimension, lambda uniforms: rows(factor.offsets(uniforms)))
+    return Plan(factor.dimension, rows)
 
 
 def _obstacle(model: Model, request: Request) -> str:
-    if isinstance(model.base, Gaussian):
+    if reason := needs_unbroken_terms(model):
+        return reason
+    if isinstance(model.base, Gaussian | StudentT):
         return "no common factor raises all terms" if _gaussian_direction(model, model.base) is None else ""
     if not isinstance(model.base, Archimedean):
-        return "it needs an Archimedean or a Gaussian copula"
-    return "" if len(set(model.links)) == 1 else "under a negative Frank copula the sum is not monotone in the frailty"
+        return "it needs an Archimedean, a Gaussian or a t copula"
+    return "" if len(set(model.links)) == 1 else "the frailty raises some terms and lowers others"
 
 
 FRAILTY = Estimator("frailty", ("pdf", "tail"), _obstacle, _plan, lambda model, _: (0.5 * model.n, 5.0 * model.n + 5))

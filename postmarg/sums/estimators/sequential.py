@@ -14,7 +14,7 @@ from scipy import special
 from postmarg.core.types import Array
 from postmarg.sums.copulas.base import Latent
 from postmarg.sums.copulas.gaussian import Gaussian
-from postmarg.sums.estimators.base import Estimator, Setup, needs_density, needs_gradient
+from postmarg.sums.estimators.base import Estimator, Setup, needs_density, needs_gradient, needs_no_atoms
 from postmarg.sums.estimators.sensitivity import Field
 from postmarg.sums.model import Model
 from postmarg.sums.simulation import Plan, Request
@@ -53,6 +53,8 @@ def _plan(model: Model, request: Request, setup: Setup) -> Plan:
 def _obstacle(model: Model, request: Request) -> str:
     if not isinstance(model.base, Gaussian):
         return "it needs a Gaussian copula, or independent terms"
+    if reason := needs_no_atoms(model):
+        return reason
     if not model.support.finite[0]:
         return "it needs terms that are bounded below"
     if request.kind == "pdf" and np.isfinite(model.bounds[1]).any():

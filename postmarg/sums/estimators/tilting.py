@@ -13,7 +13,7 @@ from scipy import optimize, special
 
 from postmarg.core.logs import leave_one_out, log_normal_pdf
 from postmarg.core.types import Array
-from postmarg.sums.estimators.base import Estimator, Setup
+from postmarg.sums.estimators.base import Estimator, Setup, needs_no_atoms
 from postmarg.sums.estimators.conditional import integrated_out, widest_term
 from postmarg.sums.margins.base import Ladder
 from postmarg.sums.margins.tails import tilt_limit
@@ -76,6 +76,8 @@ def _plan(model: Model, request: Request, setup: Setup, conditioned: bool) -> Pl
 def _obstacle(model: Model, request: Request) -> str:
     if not model.independent:
         return "it needs independent terms"
+    if reason := needs_no_atoms(model):
+        return reason
     if request.kind == "stop_loss" and not request.upper.all():
         return "its stop-loss premium needs a point above the median"
     for upper in set(request.upper.tolist()):

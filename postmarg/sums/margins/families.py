@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -10,10 +11,10 @@ from scipy import special
 from postmarg.core.logs import log_normal_pdf
 from postmarg.core.support import Support
 from postmarg.core.types import Array
-from postmarg.sums.margins.base import Link, Margin, convert
+from postmarg.sums.margins.base import Gammas, Link, Margin, convert
 
 
-class _Family(Margin):
+class Family(Margin):
     """loc + scale · Y, where Y has one shape parameter and a closed form under its `native` link."""
 
     native: Link
@@ -21,7 +22,8 @@ class _Family(Margin):
     def __init__(self, name: str, shape: float, loc: float, scale: float) -> None:
         self.name, self.shape, self.loc, self.scale = name, shape, loc, scale
         self.key = (type(self), shape, loc, scale)
-        self.support = Support(loc)
+        self.support, self.is_unbroken = Support(loc), True
+        self.gammas = gammas_of(self.name, (), loc, scale)
 
     @abstractmethod
     def _forward(self, y: Array) -> Array: ...
@@ -34,6 +36,14 @@ class _Family(Margin):
 
     @abstractmethod
     def _score(self, y: Array) -> Array: ...
+
+    @abstractmethod
+    def _moments(self) -> tuple[float, float]: ...
+
+    @cached_property
+    def moments(self) -> tuple[float, float]:
+        mean, variance = self._moments()
+        return float(self.loc + self.scale * mean), float(self.scale**2 * variance)
 
     def _standard(self, x: Array) -> Array:
         return x if (self.loc, self.scale) == (0, 1) else (x - self.loc) / self.scale
@@ -55,7 +65,7 @@ class _Family(Margin):
         return self._score(self._standard(x)) / self.scale
 
 
-class _OfNormal(_Family):
+class _OfNormal(Family):
     native: Link = "normal"
 
     def tail(self, x: Array, upper: bool) -> Array:
@@ -82,9 +92,8 @@ class Normal(_OfNormal):
     def _score(self, y: Array) -> Array:
         return -y
 
-    @property
-    def mean(self) -> float:
-        return self.loc
+    def _moments(self) -> tuple[float, float]:
+        return 0.0, 1.0
 
 
 class Lognormal(_OfNormal):
@@ -106,12 +115,11 @@ class Lognormal(_OfNormal):
     def slope(self, link: Link, value: Array, x: Array) -> Array:
         return 1 / (self.shape * (x - self.loc)) if link == "normal" else super().slope(link, value, x)
 
-    @property
-    def mean(self) -> float:
-        return self.loc + self.scale * float(np.exp(self.shape**2 / 2))
+    def _moments(self) -> tuple[float, float]:
+        return np.exp(self.shape**2 / 2), np.exp(self.shape**2) * np.expm1(self.shape**2)
 
 
-class _OfExponential(_Family):
+class _OfExponential(Family):
     native: Link = "logsf"
 
     def slope(self, link: Link, value: Array, x: Array) -> Array:
@@ -147,9 +155,9 @@ class Weibull(_OfExponential):
     def _score(self, y: Array) -> Array:
         return np.full_like(y, -1) if self.shape == 1 else (self.shape - 1 - self.shape * y**self.shape) / y
 
-    @property
-    def mean(self) -> float:
-        return self.loc + self.scale * special.gamma(1 + 1 / self.shape)
+    def _moments(self) -> tuple[float, float]:
+        first, second = special.gammaln(1 + np.array([1, 2]) / self.shape)
+        return np.exp(first), np.exp(2 * first) * np.expm1(second - 2 * first)
 
 
 class Lomax(_OfExponential):
@@ -170,9 +178,9 @@ class Lomax(_OfExponential):
     def _score(self, y: Array) -> Array:
         return -(self.shape + 1) / (1 + y)
 
-    @property
-    def mean(self) -> float:
-        return self.loc + self.scale / (self.shape - 1) if self.shape > 1 else math.inf
+    def _moments(self) -> tuple[float, float]:
+        mean = 1 / (self.shape - 1) if self.shape > 1 else math.inf
+        return mean, mean**2 * self.shape / (self.shape - 2) if self.shape > 2 else math.inf
 
 
 def closed_form(name: str, shapes: tuple[float, ...], loc: float, scale: float) -> Margin | None:
@@ -193,6 +201,25 @@ def closed_form(name: str, shapes: tuple[float, ...], loc: float, scale: float) 
         case "genpareto", (c,) if c > 0:
             return Lomax(name, 1 / c, loc, scale / c)
     return None
+
+
+def gammas_of(name: str, shapes: tuple[float, ...], loc: float, scale: float) -> Gammas | None:
+    """Return a SciPy family as normal and gamma terms, if it is made of those."""
+    terms: tuple[tuple[float, float], ...]
+    match name, shapes:
+        case "norm", ():
+            return Gammas(loc, scale**2)
+        case "expon", ():
+            terms = ((1, 1),)
+        case "gamma" | "erlang", (a,):
+            terms = ((a, 1),)
+        case "chi2", (df,):
+            terms = ((df / 2, 2),)
+        case "laplace", ():
+            terms = ((1, 1), (1, -1))
+        case _:
+            return None
+    return Gammas(terms=terms).moved(loc, scale)
 
 
 # (log f)′ of the standard form of further SciPy families, as a function of y and the shapes.

@@ -1,181 +1,126 @@
-"""Any other continuous SciPy law. Quantiles and cdfs can be slow there, so both are tabulated once."""
+"""Any other continuous SciPy law, through a table of its tails."""
 
 import warnings
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
-from scipy import interpolate, special
+from scipy import stats
 
+from postmarg.core.errors import InputError
 from postmarg.core.support import Support
 from postmarg.core.types import Array
-from postmarg.sums.margins.base import Link, Margin, around, convert, smaller_tail
+from postmarg.sums.margins.base import NO_ATOMS, Atoms, Margin, Precision
+from postmarg.sums.margins.derived import Mixed, moved
+from postmarg.sums.margins.families import SCORES, closed_form, gammas_of
+from postmarg.sums.margins.inverse import Tabulated
+from postmarg.sums.margins.scipy_laws import checked_support, family, is_new_style, loc_and_scale, overrides
+from postmarg.sums.margins.survey import Functions, Table, survey
 
-INTERVALS = 600
-TOLERANCE = 3e-8  # in normal score; an interval that misses it, as at a kink, is left to SciPy
-
-Function = Callable[[Array], Array]
-
-
-@dataclass(frozen=True)
-class Functions:
-    """A SciPy law's functions, under one set of names for the frozen and the new style."""
-
-    cdf: Function
-    sf: Function
-    ppf: Function
-    isf: Function
-    logpdf: Function
-    mean: Callable[[], Any]
-    score: Function | None = None
+SLOW_FAMILIES = ("levy_stable", "studentized_range", "kstwo", "ksone")  # each density takes a quadrature or a series
+WORST_MISMATCH = 0.01
 
 
-@dataclass(frozen=True, eq=False)
-class _Table:
-    """Splines between the normal score z and a light-tailed image y of x, with the intervals that passed."""
+class General(Tabulated):
+    """A law that is tabulated on first use. Its density is still the law's own, if it has one."""
 
-    z_of_y: Any
-    y_of_z: Any
-    good: Array
-
-
-class General(Margin):
-    """A margin that calls SciPy, or interpolates where that has been verified."""
-
-    cost = 4.0
-
-    def __init__(self, name: str, key: Hashable, support: Support, functions: Functions) -> None:
-        self.name, self.key, self.support, self.functions = name, key, support, functions
-        low, self._median, high = functions.ppf(np.array([0.16, 0.5, 0.84]))
-        self._width = (high - low) / 2
-
-    def to_link(self, link: Link, x: Array) -> Array:
-        x = np.clip(x, self.support.lower, self.support.upper)
-        y = self._image(x)
-        z, doubtful = self._lookup("z_of_y", y)
-        z[doubtful] = y[doubtful]  # right on a bound, where both are infinite
-        doubtful &= np.isfinite(y)
-        if doubtful.any():
-            z[doubtful] = self._exact_score(x[doubtful])
-        return convert("normal", link, z)
-
-    def from_link(self, link: Link, value: Array) -> Array:
-        z = convert(link, "normal", value)
-        y, doubtful = self._lookup("y_of_z", z)
-        if self._table is not None:
-            # Beyond the table SciPy cannot invert its own cdf either, so the spline goes on straight.
-            spline = self._table.y_of_z
-            edge = np.clip(z, spline.x[0], spline.x[-1])
-            beyond = (z <= spline.x[0]) | (z >= spline.x[-1])
-            y[beyond] = spline(edge[beyond]) + spline(edge[beyond], 1) * (z - edge)[beyond]
-            doubtful &= ~beyond
-        x = self._preimage(y)
-        if doubtful.any():
-            x[doubtful] = self._exact_quantile(link, value[doubtful])
-        return x
-
-    def logpdf(self, x: Array) -> Array:
-        inside = (x > self.support.lower) & (x < self.support.upper)
-        return np.where(inside, self.functions.logpdf(np.where(inside, x, self._median)), -np.inf)
-
-    def score(self, x: Array) -> Array:
-        if self.functions.score is not None:
-            return self.functions.score(x)
-        # A fourth-order central difference, on the scale at which the density changes near x.
-        scale = np.minimum(x - self.support.lower, self.support.upper - x)
-        step = 1e-3 * np.minimum(scale, np.maximum(self._width, np.abs(x - self._median) / 4))
-        step = (x + np.maximum(step, np.spacing(np.abs(x)))) - x
-        near, far = (self.functions.logpdf(x + k * step) - self.functions.logpdf(x - k * step) for k in (1, 2))
-        return np.nan_to_num((8 * near - far) / (12 * step), nan=0, posinf=0, neginf=0)
+    def __init__(
+        self, name: str, key: Hashable, support: Support, functions: Functions, score: Callable[[Array], Array] | None
+    ) -> None:
+        self.name, self.key, self.support, self.functions, self._score = name, key, support, functions, score
 
     @cached_property
-    def mean(self) -> float:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # a divergent integral is caught from the quantiles instead
-            return float(self.functions.mean())
+    def table(self) -> Table:
+        """The table of the tails."""
+        table = survey(self.functions, self.support)
+        if not table.precision.relative < 3 * WORST_MISMATCH:
+            raise InputError(
+                f"The density of {self.name} does not integrate to its cdf, or not to one. "
+                "Check its formulas and its support."
+            )
+        return table
 
     @cached_property
-    def _anchors(self) -> tuple[Array, Array]:
-        """Normal scores and quantiles outwards from the median, for as long as SciPy inverts its own cdf."""
-        found = {0.0: float(self._median)}
-        for sign in (-1, 1):
-            for z in sign * np.array([0.5, 1, 1.5, 2, 3, 4, 5, 6, 7, 8, 11, 15, 20, 28, 37]):
-                try:
-                    x = self._exact_quantile("normal", np.array([z]))
-                    agrees = np.abs(x) < 1e150 and abs(self._exact_score(x) - z) < 1e-4
-                except (ValueError, RuntimeError, OverflowError):  # SciPy's root finder gave up
-                    break
-                if not agrees:
-                    break
-                found[z] = x[0]
-        scores = np.array(sorted(found))
-        return scores, np.array([found[z] for z in scores])
+    def atoms(self) -> Atoms:
+        return NO_ATOMS if self.functions.is_vetted else self.table.atoms
+
+    @cached_property
+    def precision(self) -> Precision:
+        return self.table.precision
+
+    @cached_property
+    def breaks(self) -> Array:
+        return np.union1d(super().breaks, self.functions.breaks)
 
     @property
-    def reach(self) -> tuple[float, float]:  # type: ignore[override]
-        scores = self._anchors[0]
-        return min(scores[0], -1.0), max(scores[-1], 1.0)
+    def seeds(self) -> Array:
+        return self.table.panels.edges
 
-    @cached_property
-    def _table(self) -> _Table | None:
-        scores, quantiles = self._anchors
-        if len(scores) < 4:
-            return None
-        # Nodes are placed through the anchors, and only the cdf is evaluated on them: no root finding.
-        wanted = np.sinh(np.linspace(np.arcsinh(scores[0] / 4), np.arcsinh(scores[-1] / 4), 2 * INTERVALS + 1)) * 4
-        x = self._preimage(interpolate.pchip_interpolate(scores, self._image(quantiles), wanted))
-        y, z = self._image(x), self._exact_score(x)
-        keep = around(np.abs(wanted).argmin(), (np.diff(y) > 0) & (np.diff(z) > 0) & np.isfinite(np.diff(z)))
-        y, z = (values[keep][: (len(values[keep]) - 1) // 2 * 2 + 1] for values in (y, z))
-        if len(y) < 50:
-            return None
-        z_of_y, y_of_z = (
-            interpolate.PPoly.from_spline(interpolate.make_interp_spline(a[::2], b[::2], k=5))
-            for a, b in ((y, z), (z, y))
-        )
-        misses = np.abs(z_of_y(y[1::2]) - z[1::2]) + np.abs(z_of_y(y_of_z(z[1::2])) - z[1::2])
-        # In the tails SciPy's own values are no better than this, if they are 1 − cdf or a quadrature.
-        tail = special.ndtr(-np.abs(z[1::2]))
-        misses -= np.maximum(1e-14 / tail, np.minimum(1e-10 / tail, 1e-4))
-        # The spline's own intervals merge the outer nodes; each takes the verdict of the checks inside it.
-        worst = np.zeros(len(z_of_y.x) + 1)
-        np.maximum.at(worst, np.searchsorted(z_of_y.x, y[1::2], side="right"), misses)
-        worst[[0, -1]] = np.inf
-        return _Table(z_of_y, y_of_z, worst < TOLERANCE)
+    def tail(self, x: Array, upper: bool) -> Array:
+        return self.table.tail(x, upper)
 
-    def _lookup(self, direction: str, at: Array) -> tuple[Array, Array]:
-        """Return a spline's values, and where they must not be used."""
-        if self._table is None:
-            return np.zeros(np.shape(at)), np.ones(np.shape(at), dtype=bool)
-        spline = getattr(self._table, direction)
-        doubtful = ~self._table.good[np.searchsorted(spline.x, at, side="right")]
-        return spline(np.where(doubtful, spline.x[0], at)), doubtful
+    def logpdf(self, x: Array) -> Array:
+        if self.functions.logpdf is None or self.functions.is_slow:
+            return np.log(self.table.panels.density(x))
+        inside, out = (x > max(self.support.lower, self.seeds[0])) & (x < self.seeds[-1]), np.full(np.shape(x), -np.inf)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # far tails overflow in SciPy's formulas
+            out[inside] = np.fmax(self.functions.logpdf(x[inside]), -np.inf)
+        return out
 
-    def _image(self, x: Array) -> Array:
-        if any(self.support.finite):
-            return self.support.unconstrain(x)
-        return np.arcsinh((x - self._median) / self._width)
-
-    def _preimage(self, y: Array) -> Array:
-        return self.support.constrain(y) if any(self.support.finite) else self._median + self._width * np.sinh(y)
-
-    def _exact_score(self, x: Array) -> Array:
-        upper = x > self._median
-        tail = _by_side(upper, x, self.functions.cdf, self.functions.sf)
-        return np.where(upper, -1, 1) * special.ndtri(np.clip(tail, 0, 1))
-
-    def _exact_quantile(self, link: Link, value: Array) -> Array:
-        tail, upper = smaller_tail(link, value)
-        return _by_side(upper, tail, self.functions.ppf, self.functions.isf)
+    def score(self, x: Array) -> Array:
+        return super().score(x) if self._score is None else self._score(x)
 
 
-def _by_side(upper: Array, at: Array, below: Function, above: Function) -> Array:
-    out = np.empty(np.shape(at))
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")  # far tails upset SciPy's integrators; the results are verified
-        for mine, function in ((~upper, below), (upper, above)):
-            if mine.any():
-                out[mine] = function(at[mine])
-    return out
+def continuous_margin(law: Any, what: str) -> Margin:
+    """Return the margin of a continuous SciPy law. `what` names it in errors."""
+    support = checked_support(law, what)
+    if known := family(law):
+        name, shapes, loc, scale = known
+        # Standard forms share their tables, and keep a spike's distance from its bound exact.
+        return closed_form(*known) or moved(standard_family(name, shapes), loc, scale)
+    if isinstance(law, stats.Mixture):
+        return Mixed([continuous_margin(part, what) for part in law.components], np.asarray(law.weights, dtype=float))
+    if is_new_style(law):
+        return General(type(law).__name__, law, support, Functions(law.cdf, law.ccdf, law.logpdf, law.icdf), None)
+    shapes, loc, scale = loc_and_scale(law)
+    standard = law.dist(*shapes)
+    name = type(law.dist).__name__
+    return moved(General(name, law, checked_support(standard, what), _functions(standard, False), None), loc, scale)
+
+
+@lru_cache(maxsize=128)
+def standard_family(name: str, shapes: tuple[float, ...]) -> Margin:
+    """Return one of SciPy's families with no loc and no scale."""
+    law = getattr(stats, "vonmises_line" if name == "vonmises" else name)(*shapes)  # the other repeats for ever
+    score = _Score(name, shapes) if name in SCORES else None
+    margin = General(name, (name, shapes), checked_support(law, name), _functions(law, True), score)
+    if gammas := gammas_of(name, shapes, 0, 1):
+        margin.gammas, margin.moments = gammas, gammas.moments
+    return margin
+
+
+def _functions(law: Any, is_vetted: bool) -> Functions:
+    has_cdf = overrides(law, "_cdf", "_sf")
+    is_slow = is_vetted and law.dist.name in SLOW_FAMILIES
+    return Functions(
+        law.cdf,
+        law.sf,
+        law.logpdf if overrides(law, "_pdf", "_logpdf") else None,
+        law.ppf if (has_cdf or overrides(law, "_ppf")) and not is_slow else None,
+        has_cdf,
+        is_vetted,
+        is_slow,
+        tuple(getattr(law.dist, "_hbins", ())),  # a histogram's edges; without them its jumps are found by splitting
+    )
+
+
+class _Score:
+    """A family's (log f)′, in a form that pickles."""
+
+    def __init__(self, name: str, shapes: tuple[float, ...]) -> None:
+        self.name, self.shapes = name, shapes
+
+    def __call__(self, x: Array) -> Array:
+        return SCORES[self.name](x, *self.shapes)

@@ -1,6 +1,6 @@
 """Recognise a SciPy distribution, frozen or new-style."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,6 @@ from scipy import stats
 from postmarg.core.errors import InputError
 from postmarg.core.support import Support
 from postmarg.core.types import Array
-from postmarg.sums.margins.base import Margin
-from postmarg.sums.margins.families import SCORES, closed_form
-from postmarg.sums.margins.general import Functions, General
 
 
 def frozen(law: Any) -> Any:
@@ -39,12 +36,10 @@ def family(law: Any) -> tuple[str, tuple[float, ...], float, float] | None:
     own = getattr(stats, str(getattr(getattr(law, "dist", None), "name", "")), None)
     if own is None or type(own) is not type(law.dist):
         return None
-    generator = law.dist
-    names = [name.strip() for name in (generator.shapes or "").split(",") if name.strip()]
-    given = {"loc": 0, "scale": 1} | dict(zip([*names, "loc", "scale"], law.args, strict=False)) | law.kwds
-    if any(np.ndim(value) for value in given.values()):
+    if any(np.ndim(value) for value in (*law.args, *law.kwds.values())):
         return None
-    return generator.name, tuple(float(given[name]) for name in names), float(given["loc"]), float(given["scale"])
+    shapes, loc, scale = loc_and_scale(law)
+    return law.dist.name, tuple(map(float, shapes)), loc, scale
 
 
 def checked_support(law: Any, what: str) -> Support:
@@ -59,33 +54,28 @@ def checked_support(law: Any, what: str) -> Support:
     return Support(float(lower), float(upper))
 
 
-def as_margin(law: Any, what: str) -> Margin:
-    """Return the margin of a continuous SciPy law. `what` names it in errors."""
+def is_new_style(law: Any) -> bool:
+    """Say whether a law is one of SciPy's random variables, such as `stats.Normal()`, and not a frozen one."""
+    return hasattr(law, "icdf")
+
+
+def overrides(law: Any, *methods: str) -> bool:
+    """Say whether a frozen law defines any of these methods itself. SciPy's stand-ins are slow and rough."""
+    return any(getattr(type(law.dist), name) is not getattr(stats.rv_continuous, name) for name in methods)
+
+
+def loc_and_scale(law: Any) -> tuple[tuple[Any, ...], float, float]:
+    """Return the shapes, the loc and the scale of a frozen law."""
+    names = [name.strip() for name in (law.dist.shapes or "").split(",") if name.strip()]
+    given = {"loc": 0, "scale": 1} | dict(zip([*names, "loc", "scale"], law.args, strict=False)) | law.kwds
+    return tuple(given[name] for name in names), float(given["loc"]), float(given["scale"])
+
+
+def scipy_draws(law: Any, rng: np.random.Generator, size: int) -> Array:
+    """Draw from any kind of law through SciPy or NumPy alone."""
+    if isinstance(law, Mapping | Sequence | np.ndarray):
+        table = law if isinstance(law, Mapping) else dict(enumerate(law))
+        probabilities = np.array(list(table.values()), dtype=float)
+        return rng.choice(np.array(list(table), dtype=float), size, p=probabilities / probabilities.sum())
     law = frozen(law)
-    support = checked_support(law, what)
-    if is_discrete(law):
-        raise InputError(
-            f"{what} is discrete, and the terms of a Sum must be continuous. For integer claims, use sums.Compound."
-        )
-    known = family(law)
-    if known and (margin := closed_form(*known)):
-        return margin
-    score = _Score(*known) if known and known[0] in SCORES else None
-    if hasattr(law, "icdf"):
-        functions = Functions(law.cdf, law.ccdf, law.icdf, law.iccdf, law.logpdf, law.mean)
-    else:
-        functions = Functions(law.cdf, law.sf, law.ppf, law.isf, law.logpdf, law.mean, score)
-    return General(
-        known[0] if known else type(getattr(law, "dist", law)).__name__, known or id(law), support, functions
-    )
-
-
-@dataclass(frozen=True)
-class _Score:
-    name: str
-    shapes: tuple[float, ...]
-    loc: float
-    scale: float
-
-    def __call__(self, x: Array) -> Array:
-        return SCORES[self.name]((x - self.loc) / self.scale, *self.shapes) / self.scale
+    return np.asarray(law.sample(size, rng=rng) if is_new_style(law) else law.rvs(size, random_state=rng), dtype=float)

@@ -1,6 +1,8 @@
 """The number of claims: its table, its generating function G, and its size-biased forms."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,7 @@ from scipy import special
 from postmarg.core.errors import InputError
 from postmarg.core.logs import log_sum
 from postmarg.core.types import Array
-from postmarg.sums.compound.discrete import Discrete, as_discrete, is_table
+from postmarg.sums.margins.discrete import Discrete, as_discrete, is_table
 from postmarg.sums.margins.scipy_laws import checked_support, family, frozen
 
 NEGLIGIBLE = 1e-19
@@ -42,12 +44,47 @@ class Count:
         value = value + self.offset * np.log(z) if self.offset else value
         return value if np.iscomplexobj(z) else np.where(np.isnan(value), np.inf, value)
 
-    def tilted_pgf(self, mass: float, transform: Array) -> Array:
+    @cached_property
+    def is_fixed(self) -> bool:
+        """Whether the count has one value."""
+        return len(self.table.values) == 1
+
+    @cached_property
+    def range(self) -> tuple[float, float]:
+        """The fewest and the most. A table ends where its probabilities underflow, but the law may go on."""
+        table = self.table
+        fewest = 0 if table.probabilities[0] < 1e-300 else table.values[0]
+        return float(fewest), math.inf if table.missing or table.probabilities[-1] < 1e-300 else float(table.values[-1])
+
+    def cumulant(self, log_z: Array) -> Array:
+        """Return log G(z) from log z."""
+        if self.is_fixed:
+            return self.table.mean * log_z if self.table.mean else np.zeros_like(log_z)
+        if not self.name:
+            return _log_series(self.table.values, np.log(self.table.probabilities), log_z)
+        unshifted = replace(self, offset=0).log_pgf(np.exp(np.clip(log_z, -700, 700)))
+        return np.where(log_z > 700, np.inf, unshifted + (self.offset * log_z if self.offset else 0))
+
+    def log_slope(self, log_z: Array) -> Array:
+        """Return log G′(z) from log z. G′ / E N generates the count of the others, as one claim sees it."""
+        if not self.name:
+            n, p = (column[self.table.values > 0] for column in (self.table.values, self.table.probabilities))
+            return _log_series(n - 1, np.log(n * p), log_z) if len(n) else np.full_like(log_z, -np.inf)
+        unshifted, pole = replace(self, offset=0).cumulant(log_z), np.log1p(-self.a * np.exp(np.minimum(log_z, 700)))
+        value = np.log(-self.a / np.log1p(-self.a)) if self.name == "logser" else unshifted + np.log(self.a + self.b)
+        value = value - pole
+        if self.offset:
+            others = (self.offset - 1) * log_z if self.offset > 1 else 0
+            value = others + np.logaddexp(np.log(self.offset) + unshifted, log_z + value)
+        return np.where(np.isnan(value), np.inf, value)
+
+    def tilted_pgf(self, log_mass: float, transform: Array) -> Array:
         """Return G(mass · transform) / G(mass), for a transform of modulus at most one."""
+        mass = math.exp(min(max(log_mass, -700), 700))
         if self.name:
             # The log of an exact zero is −∞, which complex products turn into NaN.
             return np.nan_to_num(np.exp(self.log_pgf(mass * transform) - self.log_pgf(np.array(mass))))
-        weights = special.softmax(np.log(self.table.probabilities) + special.xlogy(self.table.values, mass))
+        weights = special.softmax(np.log(self.table.probabilities) + self.table.values * log_mass)
         counts, weights = self.table.values[weights > NEGLIGIBLE], weights[weights > NEGLIGIBLE]
         # Most frequencies are wiped out by the smallest count that matters.
         live = np.abs(transform) ** counts[0] > NEGLIGIBLE
@@ -79,6 +116,17 @@ class Count:
             log_means[k] = log_sum(log_weights) if len(values) else -np.inf
             log_weights -= log_means[k]
         return log_means, log_zeros
+
+
+def _log_series(powers: Array, log_coefficients: Array, log_z: Array) -> Array:
+    """Return the log of a power series with positive coefficients, in which 0⁰ is 1."""
+    exponents = np.where(powers[:, None] == 0, 0, np.multiply.outer(powers, np.ravel(log_z)))
+    return log_sum(log_coefficients[:, None] + exponents).reshape(np.shape(log_z))
+
+
+def fixed_count(n: int) -> Count:
+    """Return the count that is always n."""
+    return Count(Discrete(np.array([float(n)]), np.ones(1)))
 
 
 def as_count(law: Any) -> Count:

@@ -1,0 +1,1 @@
+"""Sums whose laws are known."""

@@ -1,0 +1,123 @@
+"""The mean and the standard deviation of a sum. Covariances come from Hoeffding's formula,
+
+    Cov(X, Y) = ∬ [C(F(x), G(y)) − F(x) G(y)] dx dy,
+
+with the integrand tabulated in normal scores, where it depends on the copula alone.
+"""
+
+import itertools
+import math
+from collections import Counter
+from functools import cache
+
+import numpy as np
+from scipy import special
+
+from postmarg.core.estimate import Estimate
+from postmarg.core.logs import log_normal_pdf
+from postmarg.core.types import Array
+from postmarg.sums.copulas.base import Copula
+from postmarg.sums.estimators.base import needs_density
+from postmarg.sums.margins.base import Margin
+from postmarg.sums.margins.families import Normal
+from postmarg.sums.model import Model
+from postmarg.sums.transform.total import Total
+
+NODES = 512  # intervals along each axis, for up to `FEW_PAIRS` different pairs; more pairs get fewer
+FEW_PAIRS = 64
+ROUNDING = 1e-14
+_POINTS, _WEIGHTS = special.roots_sh_legendre(3)
+_NORMAL = Normal("norm", 1, 0, 1)
+
+
+def _relative_error(total: Total) -> float:
+    """Return the error of the margins' moments: rounding for a formula, and a table's own for the rest."""
+    return max(ROUNDING if b.law.moments else 1e-10 + b.law.precision.relative / 10 for b in total.blocks)
+
+
+def mean_of(total: Total) -> Estimate:
+    """Return E S, which dependence does not change."""
+    with np.errstate(all="ignore"):
+        if math.isnan(total.mean):
+            return Estimate(np.nan, 0.0, "exact", notes=("Both tails have an infinite mean, so the sum has no mean.",))
+        if math.isinf(total.mean):
+            return Estimate(total.mean, 0.0, "exact", notes=("A term has an infinite mean.",))
+        size = sum(b.claims * (abs(b.claim_moments[0]) + (0 if b.law.moments else b.law.spread)) for b in total.blocks)
+        return Estimate(total.mean, _relative_error(total) * size, "exact")
+
+
+def sd_of(total: Total, model: Model | None = None) -> Estimate:
+    """Return the standard deviation. `model` gives the copula, if there is one."""
+    with np.errstate(all="ignore"):
+        if not math.isfinite(total.variance):
+            return Estimate(np.inf, 0.0, "exact", notes=("A term has an infinite variance.",))
+        variance, error, method = total.variance, _relative_error(total) * total.variance, "exact"
+        if model is not None and not model.independent:
+            covariance, own_error = _covariances(model)
+            variance, error, method = max(variance + 2 * covariance, 0), error + 2 * own_error, "quadrature"
+        return Estimate(math.sqrt(variance), math.sqrt(variance + error) - math.sqrt(variance), method)
+
+
+def _covariances(model: Model) -> tuple[float, float]:
+    """Return the sum of the covariances over all pairs, and its error."""
+    if model.copula.exchangeable:  # one pair stands for all between the same two groups
+        sizes = {int(group.rows[0]): group for group in model.groups}
+        pairs = Counter({(i, j): len(sizes[i].rows) * len(sizes[j].rows) for i, j in itertools.combinations(sizes, 2)})
+        pairs.update({(i, int(g.rows[1])): math.comb(len(g.rows), 2) for i, g in sizes.items() if len(g.rows) > 1})
+    else:
+        pairs = Counter(itertools.combinations(range(model.n), 2))
+    depth = max(_depth(group.margin) for group in model.groups)
+    copulas = {pair: model.copula.of_terms(np.isin(np.arange(model.n), pair).astype(int)) for pair in pairs}
+    kinds = {pair: (repr(own), np.ravel(own.tau)[-2:][0], *own.links(2)) for pair, own in copulas.items()}
+    nodes = NODES if len(set(kinds.values())) <= FEW_PAIRS else NODES // 4
+    # The nodes are closest in the body, where strong dependence needs them.
+    grids = [2 * np.sinh(np.linspace(-1, 1, nodes // every + 1) * np.arcsinh(depth / 2)) for every in (1, 2, 4)]
+    lengths = cache(lambda margin, level: _lengths(margin, grids[level]))
+    found = np.zeros(3)
+    for kind in dict.fromkeys(kinds.values()):
+        mine = [pair for pair in pairs if kinds[pair] == kind]
+        for level, z in enumerate(grids):
+            gaps = _gaps(copulas[mine[0]], z)
+            found[level] += sum(
+                pairs[i, j] * lengths(model.margins[i], level) @ gaps @ lengths(model.margins[j], level)
+                for i, j in mine
+            )
+    value, second = found[:2] - np.diff(found) / 3
+    return float(value), float(abs(value - second) + abs(found[0] - found[1]) / 30)
+
+
+def _depth(margin: Margin) -> float:
+    """Return the normal score beyond which a margin has a negligible part of its variance."""
+    z, x = margin.ladder.z, margin.ladder.x
+    log_parts = 2 * np.log(np.abs(x - margin.median)) + log_normal_pdf(z)
+    return float(np.abs(z[log_parts >= log_parts.max() - 28]).max(initial=6)) if margin.spread else 6.0
+
+
+def _lengths(margin: Margin, z: Array) -> Array:
+    """Return ∫ dx of each node's hat function of the normal score, so that atoms and gaps are exact."""
+    ends = margin.from_link("normal", z)
+    knots = np.union1d(ends, margin.knots[(margin.knots > ends[0]) & (margin.knots < ends[-1])])
+    scores = margin.to_link("normal", knots[:-1] + np.multiply.outer(_POINTS, np.diff(knots))).ravel()
+    place, weights = np.interp(scores, z, np.arange(len(z))), np.outer(_WEIGHTS, np.diff(knots)).ravel()
+    cell = np.minimum(place.astype(np.intp), len(z) - 2)
+    return np.bincount(cell, weights * (cell + 1 - place), len(z)) + np.bincount(
+        cell + 1, weights * (place - cell), len(z)
+    )
+
+
+def _gaps(copula: Copula, z: Array) -> Array:
+    """Return C(u, v) − uv at a grid of normal scores, from the conditional law. Each corner uses its small tails."""
+    pair, (first, second) = (
+        Model((_NORMAL, _NORMAL), copula),
+        (axis.ravel() for axis in np.meshgrid(z, z, indexing="ij")),
+    )
+    if needs_density(pair):  # the terms move together, or against each other
+        u, v, sign = special.ndtr(-np.abs(first)), special.ndtr(-np.abs(second)), np.sign(np.ravel(copula.tau)[-2:][0])
+        return (sign * np.where(sign * first * second > 0, np.minimum(u, v) - u * v, u * v)).reshape(len(z), -1)
+    given = pair.given_one(0, first)
+    above, below = (given.tail(1, second, upper) for upper in (True, False))
+    excess = np.where(second > 0, above - special.ndtr(-second), special.ndtr(second) - below).reshape(len(z), -1)
+    heights = excess * np.exp(log_normal_pdf(z))[:, None]
+    cells = (heights[1:] + heights[:-1]) / 2 * np.diff(z)[:, None]
+    from_above = np.vstack([np.cumsum(cells[::-1], axis=0)[::-1], 0 * z])
+    return np.where(z[:, None] > 0, from_above, -np.vstack([0 * z, np.cumsum(cells, axis=0)]))

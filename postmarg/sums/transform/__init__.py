@@ -1,0 +1,1 @@
+"""Deterministic methods for independent terms and compound sums, by inverting their transform."""

@@ -75,6 +75,7 @@ def values_at_risk():
 def main():
     logging.disable(logging.CRITICAL)
     warnings.filterwarnings("ignore", module="aggregate")
+    ot.Log.Show(ot.Log.NONE)
     print(environment("scipy", "openturns", "aggregate"), "\n")
     print("| Work | Peer | Time / peer's | Relative error | The peer's |\n|---|---|--:|--:|--:|")
     for what, peer, ratio, error, theirs in (*chi_squares(), *values_at_risk()):

@@ -38,8 +38,8 @@ def _pick(rng: Generator, options: Any) -> Any:
 def _counted(rng: Generator, claims: Any, most: float) -> tuple[Any, Array, Array, str]:
     """Return a fixed or a compound sum of some claims, with the counts and their probabilities."""
     if rng.random() < 0.35:
-        n = int(_between(rng, 1, min(most, 200) + 1))
-        return sums.Sum([claims] * n), np.array([n]), np.ones(1), f"{n} terms"
+        terms = int(_between(rng, 1, min(most, 200) + 1))
+        return sums.Sum([claims] * terms), np.array([terms]), np.ones(1), f"{terms} terms"
     mean = _between(rng, 0.02, most)
     count = _pick(
         rng,

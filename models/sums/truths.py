@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import integrate, interpolate, special, stats
 
 Array = NDArray[Any]
-Function = Callable[[float], float]
+Function = Callable[[float], Any]
 
 
 @dataclass(frozen=True)

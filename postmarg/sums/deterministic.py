@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from postmarg.sums.findings import Findings
 from postmarg.sums.margins.base import Margin
 from postmarg.sums.simulation import Kind, Request
 
-LEAST_DENSITY = 1e-10  # times the width: an error below it does not matter where the density is zero
+LEAST_DENSITY = 1e-6
 
 
 class Solver(ABC):
@@ -44,8 +45,12 @@ class Solver(ABC):
         found = np.zeros((3, len(request.points)))
         for upper in set(request.upper.tolist()):
             found[:, request.upper == upper] = self.read(request.kind, request.points[request.upper == upper], upper)
-        rounding = np.minimum(found[2], LEAST_DENSITY / self.width)
-        return Findings.computed(request.points, found[0], found[1], self.name, rounding * (request.kind == "pdf"))
+        findings = Findings.computed(request.points, found[0], found[1], self.name)
+        if request.kind == "pdf" and len(doubted := np.flatnonzero(np.isfinite(found[1]) & (findings.doubts != ""))):
+            # In a gap the density is zero, and its error is measured against the tail beyond the gap.
+            tails = self.answer(replace(request.take(doubted), kind="tail")).value
+            findings.doubts[doubted[found[1, doubted] <= LEAST_DENSITY * tails / self.width]] = ""
+        return findings
 
 
 def table_error(

@@ -53,12 +53,11 @@ def evaluate(model: Model, request: Request, options: Options) -> Findings:
         named(model, request.take(todo), options)
     findings.stderr[todo] = np.inf
     for solver in solvers.applicable(model, request.kind, len(todo), options):
-        if len(todo):
-            findings.adopt_if_better(todo, solver.answer(request.take(todo)))
-            todo = todo[
-                ~(findings.stderr[todo] <= GOOD_ENOUGH * findings.value[todo])
-                & (findings.stderr[todo] > 1e-12 / model.width * (request.kind == "pdf") + UNDERFLOW)
-            ]
+        findings.adopt_if_better(todo, solver.answer(request.take(todo)))
+        value, error = findings.value[todo], findings.stderr[todo]
+        is_in_a_gap = (value <= error) & (findings.doubts[todo] == "")
+        if not len(todo := todo[~((error <= GOOD_ENOUGH * value) | is_in_a_gap)]):
+            break
     todo = todo[(findings.doubts[todo] != "") | (findings.methods[todo] == "")]
     if len(todo) and options.method not in solvers.NAMES:
         findings.adopt_if_better(todo, simulated(model, request.take(todo), options))

@@ -38,7 +38,7 @@ class Findings:
     def computed(cls, points: Array, value: Array, error: Array, method: str, rounding: Any = 0.0) -> "Findings":
         """Wrap the output of a deterministic method, doubting what its error swamps.
 
-        A density in a gap is zero, so there an error that is all `rounding` is no reason for doubt.
+        A value may have no mass, so there an error that is all `rounding` is no reason for doubt.
         """
         findings = cls.exact(points, value)
         findings.stderr[:], findings.methods[:] = error, method

@@ -7,7 +7,7 @@ The derivative of ES in q is zero at the true q, so the error of q does not ente
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import interpolate, optimize
@@ -71,6 +71,15 @@ def polish(tail: Callable[[Array], Findings], target: float, low: float, high: f
             continue
         return Root(at, float(np.hypot(noise, bend)) / slope, found, found.doubts[np.abs(y - at).argmin()])
     return Root((low + high) / 2, np.inf, found, NOT_FOUND)
+
+
+def verified(tail: Callable[[Array], Findings], target: float, root: Root) -> Root:
+    """Widen a root's error until the tail is clearly off its level four errors away. Beside a flat, it never is."""
+    for stderr in root.stderr * 2.0 ** np.arange(4 * (not root.doubt)):
+        found = tail(root.at + 4 * stderr * np.array([-1, 1]))
+        if (np.abs(found.value - target) >= 2.5 * np.maximum(found.stderr, root.findings.stderr[1])).all():
+            return replace(root, stderr=stderr)
+    return replace(root, doubt=root.doubt or NOT_FOUND)
 
 
 def shortfall(quantiles: Findings, excess: Findings, order: Array) -> Findings:

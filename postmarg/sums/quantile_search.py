@@ -39,6 +39,7 @@ def quantiles(solver: Solver, levels: Array) -> Findings:
 
 def _search(solver: Solver, upper: bool, least_target: float) -> "_Search":
     bracket = np.sort([solver.beyond(0.25, not upper), solver.beyond(least_target / 2, upper)])
+    solver.read("tail", bracket, upper, np.full(2, least_target))  # a grid for both ends at once often serves all
     ends = (solver.support.upper, solver.support.lower) if upper else (solver.support.lower, solver.support.upper)
     bounds = [end for end in ends if abs(end - solver.centre) < 1e3 * solver.width]
     if not bounds:

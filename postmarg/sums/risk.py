@@ -33,6 +33,8 @@ def value_at_risk(model: Model, levels: Array, options: Options) -> Findings:
         if len(mine):
             findings.adopt_if_better(mine, quantile_search.quantiles(solver, levels[mine]))
             todo = np.setdiff1d(todo, mine[findings.doubts[mine] == ""])
+        if not len(todo):
+            break
     if len(todo) and options.method not in solvers.NAMES:
         findings.adopt_if_better(todo, _by_simulation(model, levels[todo], options))
     return findings

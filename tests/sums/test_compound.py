@@ -247,7 +247,7 @@ def test_a_tail_that_no_draw_reached_is_flagged():
         (lambda: Compound(stats.poisson(1), [1.5, -0.5]), "not negative"),
         (lambda: Compound(stats.poisson(1), {1: 0.5, np.pi: 0.5}), "common unit"),
         (lambda: Compound(stats.poisson(1), {1: 1}).pdf(1), "Use pmf"),
-        (lambda: TABLES["pr_table2"].cdf(1, method="recursion"), "discrete claims. These do: fft"),
+        (lambda: TABLES["pr_table2"].cdf(1, method="recursion"), "discrete claims with a common unit. These do: fft"),
         (lambda: TABLES["pr_table2"].cdf(1, method="fft", grid_size=2**30), "limit of .* These do: crude"),
         (lambda: TABLES["pr_table2"].cdf(1, grid_size=1000), "power of two"),
         (lambda: TABLES["pr_table2"].cdf(1, method="crude", replications=10**10), "limit of .* These do: fft"),

@@ -3,12 +3,13 @@ import pytest
 from scipy import integrate, stats
 
 from postmarg import InputError
-from postmarg.sums import Clayton, Frank, Gaussian, Gumbel, Independence, Survival
+from postmarg.sums import Clayton, Frank, Gaussian, Gumbel, Independence, StudentT, Survival
 from postmarg.sums.copulas.radial import Radial
 
 MATRIX = [[1, 0.5, -0.2], [0.5, 1, 0.3], [-0.2, 0.3, 1]]
 ARCHIMEDEAN = [Clayton(2), Gumbel(1.7), Frank(4)]
 COPULAS = [*ARCHIMEDEAN, Frank(-3), Survival(Clayton(1)), Survival(Frank(-3)), Gaussian(MATRIX), Independence()]
+COPULAS += [StudentT(MATRIX, 3.5)]
 
 
 def point(copula, seed):

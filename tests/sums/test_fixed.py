@@ -8,6 +8,7 @@ import pytest
 from scipy import integrate, stats
 
 from postmarg import InputError, PostmargWarning, sums
+from postmarg.sums import solvers
 from postmarg.sums.estimators import ESTIMATORS
 from tests.helpers import assert_agrees, correlated_normal
 
@@ -19,6 +20,7 @@ PAIRS = {
     "heavy both ways": (stats.t(3), stats.laplace(), sums.Gaussian(-0.6)),
     "two roots": (stats.lognorm(1), stats.lognorm(0.5, loc=2), sums.Gaussian(-0.8)),
     "survival": (stats.rayleigh(), stats.logistic(), sums.Survival(sums.Gumbel(2))),
+    "student": (stats.gamma(3), stats.lognorm(0.7), sums.StudentT(0.5, df=3)),
     "frank": (stats.expon(), stats.lomax(3), sums.Frank(8)),
 }
 
@@ -44,7 +46,7 @@ def test_every_method_that_applies_agrees_with_quadrature(name):
     x = np.quantile(loss.sample(4000, rng=0).sum(axis=1), [0.1, 0.4, 0.9])
     pdf, cdf = np.transpose([by_quadrature(*margins, copula, s) for s in x])
     ran = set()
-    for method in ("auto", *ESTIMATORS):
+    for method in ("auto", *solvers.NAMES, *ESTIMATORS):
         for call, truth in ((loss.pdf, pdf), (loss.cdf, cdf), (loss.sf, 1 - cdf)):
             try:
                 estimate = call(x, method=method, replications=2**14, rng=0)
@@ -53,7 +55,7 @@ def test_every_method_that_applies_agrees_with_quadrature(name):
             if estimate.reliable:
                 assert_agrees(estimate, truth, 0.3, truth_error=2e-5)
                 ran.add(method)
-    assert ran >= {"auto", "crude", "sensitivity", "conditional", "asmussen_kroese"}
+    assert ran >= {"auto", "crude", "sensitivity", "conditional", "asmussen_kroese", "importance", "quadrature"}
 
 
 def test_new_style_and_frozen_margins_mix():
@@ -159,8 +161,12 @@ def test_a_target_error():
     ("call", "message"),
     [
         (lambda: sums.Sum([]), "list of SciPy"),
-        (lambda: sums.Sum([stats.norm(), stats.poisson(2)]), r"margins\[1\] is discrete"),
-        (lambda: sums.Sum([stats.Binomial(n=3, p=0.5)]), "discrete"),
+        (lambda: sums.Sum([stats.binom(3, 0.5), stats.poisson(2)]).pdf(1), "Use pmf"),
+        (lambda: sums.Sum([stats.norm()] * 2, weights=[1]), "2 numbers"),
+        (lambda: sums.Sum([stats.norm()] * 2, weights=[0, 0]), "not all zero"),
+        (lambda: LOSS.cdf(1, method="fft"), "independent terms. These do"),
+        (lambda: LOSS.cdf(1, method="quadrature"), "exactly two"),
+        (lambda: sums.Sum([stats.lognorm(1)] * 2).cdf(1, method="contour"), "normal, gamma"),
         (lambda: sums.Sum([stats.gamma]), "lacks its parameters"),
         (lambda: sums.Sum([stats.gamma(-1)]), "invalid parameters"),
         (lambda: sums.Sum([stats.norm([0, 1])]), "array parameters"),

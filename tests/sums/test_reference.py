@@ -50,6 +50,7 @@ WHERE_EACH_WORKS = {
     "lognormal_importance": ("dh_iid_d5", "pdf"),
     "lognormal_antithetic": ("dh_iid_d10", "cdf"),
     "frailty": ("asm_fig6_rho0.3", "cdf"),
+    "importance": ("asm_fig8b_theta1.5", "cdf"),
 }
 
 
@@ -113,8 +114,9 @@ def test_variance_ratios_of_the_slides(d, gamma, importance, antithetic):
         ("laub_fig1", "pdf", {"method": "sensitivity", "replications": 10_000}),
         ("laub_fig3", "cdf", {"method": "asmussen_kroese", "replications": 1024, "sobol": False}),
         ("laub_fig5_rho0.5", "pdf", {"method": "lognormal_conditional", "replications": 1024}),
-        ("asm_fig1", "cdf", {"replications": 2048}),
-        ("asm_table2_n5", "VaR", {"replications": 2048}),
+        ("asm_fig7a_theta2", "cdf", {"replications": 2048}),
+        ("asm_table2_n5", "VaR", {"method": "asmussen_kroese_symmetric", "replications": 2048}),
+        ("asm_table2_n5", "VaR", {"method": "importance", "replications": 4096}),
         ("asm_table2_n5", "ES", {"method": "conditional", "replications": 20_000, "sobol": False}),
     ],
 )

@@ -80,6 +80,7 @@ def _solve(portfolio: Portfolio, level: float, options: Options) -> inversion.Ro
     root = inversion.polish(
         decreasing, target, *inversion.narrow(partial(decreasing, roughly=True), target, start, stop)
     )
+    root = inversion.verified(decreasing, target, root)
     return replace(root, at=scale * np.sinh(sign * root.at), stderr=root.stderr * scale * np.cosh(root.at))
 
 

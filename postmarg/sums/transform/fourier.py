@@ -20,7 +20,8 @@ from postmarg.sums.transform.total import Total
 from postmarg.sums.transform.window import SPARE, Planner, Window
 
 # Each stage: its grid's size for one block, the relative error above which it runs, and its most passes.
-STAGES = ((2**16, 1e-6, 32), (2**18, 2e-4, 8), (2**20, 2e-3, 3))
+STAGES = ((2**14, 1e-7, 32), (2**16, 1e-7, 24), (2**18, 2e-4, 8), (2**20, 2e-3, 3))
+EXACT_TOLERANCE = 1e-9  # for claims on a lattice, where rounding is the only error
 SMALLEST_SIZE = 2**12
 LARGEST_EXACT = 2**21  # nodes; beyond that, atoms are so dense that blurring them costs little
 MOST_BLOCKS = 200
@@ -221,7 +222,7 @@ class UpperTail:
             solve = partial(exact_grid, atomic, kind, unit=unit, size=size, most=max(most, size or 0))
             # A grid of fixed size has no room to spare.
             lay_out = partial(Planner(atomic).window, spare=0 if size else SPARE)
-            stage = Stage(self.tolerance or STAGES[0][1] / 1000, STAGES[0][2], lambda window: unit, solve)
+            stage = Stage(self.tolerance or EXACT_TOLERANCE, STAGES[0][2], lambda window: unit, solve)
             self._grids[kind, "exact"] = Grids(lay_out, [stage])
         return self._grids[kind, "exact"]
 

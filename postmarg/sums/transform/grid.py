@@ -63,8 +63,11 @@ class Grid:
             error = self.errors[np.minimum((place / 2).astype(np.intp), len(self.errors) - 1)]
             error = error + QUADRATURE_ERROR * np.abs(value)
         rounding = self.noise * np.exp(self.log_untilt(x)) + 8 * EPSILON * np.abs(value)
-        cut = window.cut_error * {"pdf": 1 / window.scale, "tail": 1, "stop_loss": window.high - window.low}[self.kind]
-        is_served = (x >= window.bottom) & (x <= window.top) & np.isfinite(value + error + rounding)
+        cut = window.cut_error + np.where(x < window.bottom, window.left_out[0], (x > window.top) * window.left_out[1])
+        cut *= {"pdf": 1 / window.scale, "tail": 1, "stop_loss": window.high - window.low}[self.kind]
+        # What was left out may be a spike, so its mass says nothing of its density.
+        low, high = (window.bottom, window.top) if self.kind == "pdf" else (window.low, window.high)
+        is_served = (x >= low) & (x <= high) & np.isfinite(value + error + rounding)
         return np.where(is_served, [value, error + rounding + cut, rounding], UNKNOWN)
 
 
@@ -127,11 +130,11 @@ def _untilted(spectrum: Array, log_total: float, theta: float, step: float, node
 
 def exact_grid(total: Total, kind: Kind, window: Window, unit: float, size: int | None, most: int) -> Grid | None:
     """Solve for claims that are multiples of a unit. The "pdf" is then the mass at a node, over the unit."""
-    low, high, top = math.floor(window.low / unit) - 1, math.ceil(window.high / unit) + 1, math.floor(window.aim / unit)
-    if not size and high - low >= most:
+    lowest, highest = math.floor(window.low / unit) - 1, math.ceil(window.high / unit) + 1
+    if not size and highest - lowest >= most:
         return None
-    size = size or fft.next_fast_len(high - low + 1, real=True)
-    first = min(max(low, high - size + 1), top)
+    size = size or fft.next_fast_len(highest - lowest + 1, real=True)
+    first = min(max(lowest, highest - size + 1), math.floor(window.aim / unit))
     cuts = zip(window.lows, window.highs, strict=True)
     spans = [(math.ceil(start / unit - 1e-3), math.floor(stop / unit + 1e-3)) for start, stop in cuts]
     spans = [(start, max(start, last)) for start, last in spans]
@@ -142,12 +145,15 @@ def exact_grid(total: Total, kind: Kind, window: Window, unit: float, size: int 
         for block, span in zip(total.blocks, spans, strict=True)
     ]
     log_total, spectrum, rounding = _spectrum(total.blocks, tilted)
-    nodes = np.arange(max(first, math.floor(window.bottom / unit) - 1), first + size)
+    nodes = np.arange(first, first + size)
     masses = _untilted(spectrum * np.ones(size // 2 + 1), log_total, window.theta, unit, nodes, size)
     cut_off = some_large_claim(total.blocks, [(last + 0.5) * unit for _, last in spans], kind == "stop_loss")
     noise = _noise(kind, window, unit, spectrum, rounding, window.outside((first - 1) * unit, (first + size) * unit))
     values = _quantity(kind, unit * nodes, unit, masses, cut_off, at_node=0.0)
-    served = replace(window, bottom=max(window.bottom, first * unit), log_total=log_total)
+    low, high = max(window.low, first * unit), min(window.high, nodes[-1] * unit)
+    served = replace(
+        window, low=low, bottom=max(window.bottom, low), high=high, top=min(window.top, high), log_total=log_total
+    )
     return Grid(served, kind, unit, int(nodes[0]), values, None, noise)
 
 
@@ -166,8 +172,8 @@ def blurred_grid(parts: Parts, kind: Kind, window: Window, size: int) -> Grid | 
         if block.share and (parts.has_atoms or b in dict(parts.singles))
     }
     cut_off = _cut_off_rest(parts, [last * step for _, last in spans], kind == "stop_loss")
-    last = math.floor(window.low / step / COARSEST) * COARSEST - room + size - COARSEST
-    first = math.floor(window.bottom / step / COARSEST) * COARSEST - room
+    first = math.floor(window.low / step / COARSEST) * COARSEST - room
+    last = first + size - COARSEST
 
     readings, irregularity = [], 0.0
     for level in range(LEVELS):

@@ -11,6 +11,7 @@ from postmarg.sums.transform.grid import UNKNOWN, Grid
 from postmarg.sums.transform.window import Window
 
 FINER = 0.6  # a step must shrink to this share of another to be worth a grid
+QUANTILE_TOLERANCE = 3e-6  # a quantile's relative error is usually many times below that of its tail
 SHARPER = 2.0  # or rounding must shrink by e to this power
 
 
@@ -45,13 +46,13 @@ class Grids:
         for grid in self.grids:
             _improve(best, grid, x)
         for stage in self.stages:
-            untried = np.ones(len(x), dtype=bool)
-            for low, high in stage.settled:
-                untried &= (x < low) | (x > high) | np.isinf(best[1])
+            is_settled = np.any([(x >= low) & (x <= high) for low, high in stage.settled] or [x != x], axis=0)
+            untried = ~(is_settled & self._is_covered(x)) if is_settled.any() else ~is_settled
             passes = 0
             while passes < stage.passes:
                 whole, error = best[0] + known, best[1]
-                is_wanted = untried & ~(error <= stage.tolerance * whole + UNDERFLOW)
+                tolerance = stage.tolerance if target is None else max(stage.tolerance, QUANTILE_TOLERANCE)
+                is_wanted = untried & ~(error <= tolerance * whole + UNDERFLOW)
                 if target is not None:
                     is_wanted &= ~(np.abs(whole - target) > 4 * error)
                 if not is_wanted.any():
@@ -69,17 +70,22 @@ class Grids:
             _improve(best, grid, x)
         # Where the highest point gains nothing, its neighbours seldom do; planning for each would take too long.
         lowest = wanted[-1] if grid else wanted[len(wanted) // 2]
-        untried &= (x < lowest) | (x > wanted[-1]) | (np.isinf(best[1]) & (x < wanted[-1]) & (len(wanted) < 32))
+        untried &= (x < lowest) | (x > wanted[-1]) | (~self._is_covered(x) & (x < wanted[-1]) & (len(wanted) < 32))
         if window:
             stage.settled.append((lowest - window.scale / 50, wanted[-1] + window.scale / 50))
         return grid is not None
+
+    def _is_covered(self, x: Array) -> Array:
+        """Say which points lie in the stretch that some grid was laid out for."""
+        return np.any([(x >= grid.window.bottom) & (x <= grid.window.top) for grid in self.grids] or [x != x], axis=0)
 
     def _has_as_good(self, window: Window, step: float) -> bool:
         at = np.array([window.aim])
         for grid in self.grids:
             _, error, rounding = grid.read(at)[:, 0]
             is_sharp = grid.log_untilt(window.aim) < window.log_total - window.theta * window.aim + SHARPER
-            if np.isfinite(error) and FINER * grid.step <= step and (is_sharp or rounding < error / 3):
+            is_its_own = grid.window.bottom <= window.aim <= grid.window.top and np.isfinite(error)
+            if is_its_own and FINER * grid.step <= step and (is_sharp or rounding < error / 3):
                 return True
         return False
 

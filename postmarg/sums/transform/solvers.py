@@ -84,7 +84,7 @@ class Fourier(_OfUpperTails):
     def read_beside(self, kind: Kind, x: Array, upper: bool, known: Array, target: Array | None = None) -> Array:
         found = super().read_beside(kind, x, upper, known, target)
         terms = [(block.claims, block.law) for block in self.total.blocks]
-        inside = (x > self.support.lower) & (x < self.support.upper)
+        inside = (x >= self.support.lower) & (x < self.support.upper) & np.isfinite(x)
         scale = self.width + np.abs(x[inside] - self.centre) * (kind == "stop_loss")
         found[1, inside] += table_error(terms, kind, found[0, inside], upper, scale)
         return found

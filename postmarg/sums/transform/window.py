@@ -15,6 +15,7 @@ SPARE = 8.0  # a milder tilt costs e^SPARE in rounding error, and can shrink the
 LOWEST_SERVED = 15  # times the distance from the point to the top of the window
 CLEARANCE = 0.05  # of the scale. A cut leaves a kink in the law, which would look like an error if it were nearer
 CUT_TOLERANCE = 1e-6
+LIGHT_DEPTH = 50  # widths. An exponential tail has fallen to 1e-13 well within that
 _LADDER = 2.0 ** np.arange(-16, 18, 0.5)  # of exponents, in units of one over the problem's scale
 
 
@@ -33,6 +34,8 @@ class Window:
         K(θ). The true mass at x is the tilted one times exp(K(θ) − θx).
     cut_error : float
         The probability that a claim is above its cut, and the sum still is not above `top`.
+    left_out : tuple of float
+        The probability that a claim is below its cut, and above it. That is the error outside `bottom` and `top`.
     scale : float
         The distance over which the layout stays much the same.
     steps, below, above : ndarray
@@ -49,6 +52,7 @@ class Window:
     high: float
     log_total: float
     cut_error: float
+    left_out: tuple[float, float]
     scale: float
     steps: Array
     below: Array
@@ -99,6 +103,7 @@ class Planner:
             high,
             float(at[0]),
             cut_error,
+            (_passing(total, [low - 1e-12 * abs(low) - 1e-300 for low in lows], False), _passing(total, highs, True)),
             scale,
             steps,
             below - at,
@@ -106,8 +111,29 @@ class Planner:
         )
 
     def _cuts(self, top: float) -> tuple[list[float], float]:
-        """Return for each block the claim that all but surely puts the sum above `top`; and the error of that."""
-        total, slip = self.total, self._tolerable_slip(top)
+        """Return for each block the claim that all but surely puts the sum above `top`; and the error of that.
+
+        The other claims undo it with a probability `slip`. That costs nothing to make tiny, unless a lower tail is
+        heavy: then each digit widens the grid many times.
+        """
+        total, slips = self.total, 10.0 ** -np.arange(2, 14)
+
+        def one_large_claim(excess: float) -> float:
+            at = top - total.centre + excess
+            return sum(b.claims * float(b.law.tail(np.array([b.law.median + at]), upper=True)[0]) for b in total.blocks)
+
+        def depth(slip: float) -> float:
+            return max(block.law.median - claim_beyond(block, slip, upper=False) for block in total.blocks)
+
+        if not (total.support.finite[0] or depth(slips[-1]) < LIGHT_DEPTH * total.width):
+            allowed = CUT_TOLERANCE * min(one_large_claim(0), 0.5)
+            for slip in (slip for slip in slips if slip * one_large_claim(depth(slip)) <= allowed):
+                if (found := self._cuts_with_slip(top, slip))[1] <= allowed:
+                    return found
+        return self._cuts_with_slip(top, slips[-1])
+
+    def _cuts_with_slip(self, top: float, slip: float) -> tuple[list[float], float]:
+        total = self.total
         if slip not in self._floors:
             self._floors[slip] = floors_of_the_rest(total, slip)
         highs, error = [], 0.0
@@ -118,26 +144,11 @@ class Planner:
             error += beyond * (slip if highs[-1] >= top - floor else 1)
         return highs, error
 
-    def _tolerable_slip(self, top: float) -> float:
-        """Return how often the other claims may undo one that was cut off.
 
-        That costs nothing to make tiny, unless a lower tail is heavy: then each digit widens the grid many times.
-        """
-        total, slips = self.total, 10.0 ** -np.arange(2, 14)
-        if total.support.finite[0]:
-            return slips[-1]
-
-        def one_large_claim(excess: float) -> float:
-            at = top - total.centre + excess
-            return sum(b.claims * float(b.law.tail(np.array([b.law.median + at]), upper=True)[0]) for b in total.blocks)
-
-        def depth(slip: float) -> float:
-            return max(block.law.median - claim_beyond(block, slip, upper=False) for block in total.blocks)
-
-        if depth(slips[-1]) < 10 * total.width:
-            return slips[-1]
-        allowed = CUT_TOLERANCE * min(one_large_claim(0), 0.5)
-        return next((slip for slip in slips if slip * one_large_claim(depth(slip)) <= allowed), slips[-1])
+def _passing(total: Total, cuts: list[float], upper: bool) -> float:
+    """Bound the probability that some claim is beyond its cut."""
+    pairs = zip(total.blocks, cuts, strict=True)
+    return sum(block.claims * float(block.law.tail(np.array([cut]), upper)[0]) for block, cut in pairs)
 
 
 def _tilt(outline: Sketch, x: float, steps: Array, spare: float) -> float:

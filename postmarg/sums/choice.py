@@ -49,7 +49,8 @@ def candidates(model: Model, request: Request) -> list[Estimator]:
             names += ["sequential"]
     is_broken_density = request.kind == "pdf" and not model.is_unbroken
     names += ["conditional_averaged"] * is_broken_density
-    if is_broken_density or (request.points < model.landmarks[0]).any() or (request.points > model.landmarks[-1]).any():
+    is_far = request.points[0] < model.landmarks[0] or request.points[-1] > model.landmarks[-1]
+    if is_far or is_broken_density or request.kind == "stop_loss" or not model.is_unbroken:
         names += ["importance"]
     return [ESTIMATORS[name] for name in names if not ESTIMATORS[name].why_not(model, request)]
 

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,9 @@ from scipy import special
 from postmarg.core.errors import InputError
 from postmarg.core.logs import log_sum
 from postmarg.core.types import Array
-from postmarg.sums.margins.discrete import Discrete, as_discrete, is_table
-from postmarg.sums.margins.scipy_laws import checked_support, family, frozen
+from postmarg.sums.laws import as_margin
+from postmarg.sums.margins.discrete import Discrete
+from postmarg.sums.margins.scipy_laws import family, frozen
 
 NEGLIGIBLE = 1e-19
 
@@ -131,10 +133,14 @@ def fixed_count(n: int) -> Count:
 
 def as_count(law: Any) -> Count:
     """Return the count for a law on 0, 1, 2, ..."""
-    if not is_table(law):
-        checked_support(frozen(law), "The count")
+    if isinstance(law, Real):
+        raise InputError(
+            f"The count must be a SciPy distribution such as stats.poisson({law}), or {{{law}: 1}} if it is fixed."
+        )
+    table = as_margin(law, "the count")
+    if not table.is_discrete:
         raise InputError("The count is continuous, but it must be discrete, such as stats.poisson(10). It comes first.")
-    table = as_discrete(law, "the count")
+    table = table if isinstance(table, Discrete) else Discrete(table.atoms.values, table.atoms.masses)
     if table.values[0] < 0 or (table.values % 1).any():
         kind = "negative" if table.values[0] < 0 else "not a whole number"
         raise InputError(f"The count can be {kind}. Use a law on 0, 1, 2, ..., such as stats.poisson(10).")

@@ -10,6 +10,7 @@ from postmarg.core.support import Support
 from postmarg.core.types import Array
 from postmarg.sums.findings import Findings
 from postmarg.sums.margins.base import Margin
+from postmarg.sums.margins.tails import remainder
 from postmarg.sums.simulation import Kind, Request
 
 LEAST_DENSITY = 1e-6
@@ -64,5 +65,8 @@ def table_error(
     for count, margin in terms:
         own, count = margin.precision, min(count, 1e12)
         floor = np.where(upper, own.upper, own.lower) * {"pdf": 1 / scale, "tail": 1, "stop_loss": scale}[kind]
-        error += own.relative * (1 + np.sqrt(count)) * np.abs(value) + count * floor
+        if kind == "stop_loss" and own.upper > 1e-100:
+            floor = floor + remainder(margin, upper=True, power=1)[1]
+        relative = own.relative * (own.density_factor if kind == "pdf" else 1)
+        error += relative * (1 + np.sqrt(count)) * np.abs(value) + count * floor
     return error

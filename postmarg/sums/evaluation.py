@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from postmarg.core.errors import InputError, listing, unknown_name
+from postmarg.core.logs import leave_one_out
 from postmarg.core.types import Array
 from postmarg.sums import choice, solvers
 from postmarg.sums.deterministic import table_error
@@ -23,6 +24,7 @@ BEYOND_SCIPY = (
     "this is smaller than a margin's own functions resolve. "
     "Use a SciPy family, or a subclass whose pdf, cdf and sf are accurate and agree."
 )
+UNDER_ITS_BOUND = 'this is below an exact bound, so the run has missed a rare large claim. Use method="auto".'
 MISSED = (
     "{!r} has not drawn the large values that this tail depends on, so it is too low and its error too small. "
     'Use method="auto".'
@@ -74,7 +76,7 @@ def masses(model: Model, points: Array, options: Options) -> Findings:
         return Fourier(model.total, options.grid_size, options.rel_error).masses(points)
     findings = Findings.exact(points)
     index = np.flatnonzero(np.isfinite(points) & (points >= model.support.lower) & (points <= model.support.upper))
-    if model.has_atoms and len(index):
+    if (model.has_atoms or model.can_cancel) and len(index):
 
         def kernel(uniforms: Array) -> Iterator[Array]:
             totals = model.draw(uniforms)[0].sum(axis=0)
@@ -116,8 +118,18 @@ def simulated(model: Model, request: Request, options: Options) -> Findings:
         doubted = np.flatnonzero(findings.doubts != "")
         if len(doubted) and len(inside) > choice.PROBES:
             _run_the_best(model, request, doubted, options, findings)
+    if request.kind == "stop_loss":
+        findings.doubt(findings.value + 6 * findings.stderr < _least_stop_loss(model, request.points), UNDER_ITS_BOUND)
     _add_table_errors(model, request.take(inside), inside, findings)
     return findings
+
+
+def _least_stop_loss(model: Model, x: Array) -> Array:
+    """Return a bound that holds under any copula: from the mean, or from one term with the others at their least."""
+    others = leave_one_out(np.add, model.bounds[0][:, None], 0.0)[:, 0]
+    firsts = [group.rows[0] for group in model.groups]
+    bounds = [model.stop_losses[i](x - others[i]) for i in firsts if np.isfinite(others[i])]
+    return 0.999 * np.fmax.reduce([model.total.mean - x, *bounds]) - UNDERFLOW
 
 
 def _add_table_errors(model: Model, request: Request, index: Array, findings: Findings) -> None:

@@ -62,7 +62,7 @@ class Sum:
         joined = self.copula if is_plain else self.copula.of_terms(np.sign(self.weights))
         self.model = Model(terms, joined if len(terms) > 1 else Independence())
         cost = sum(draw_cost(law) for law, weight in zip(laws, self.weights, strict=True) if weight)
-        self._witness = Witness(self._plain_totals, self._own_totals, cost)
+        self._witness = Witness(self._plain_totals, self._own_totals, cost, self._noise_of_ranks)
 
     def __repr__(self) -> str:
         terms = " + ".join(f"{len(group.rows)} × {group.margin.name}" for group in self.model.groups[:6])
@@ -165,6 +165,13 @@ class Sum:
 
     def _own_totals(self, size: int) -> Array:
         return self.sample(size, rng=0).sum(axis=1)
+
+    def _noise_of_ranks(self) -> float:
+        """Matching ranks keeps each term's sampling noise, which looms large where the terms hedge each other."""
+        if self.model.independent or self.model.can_cancel:
+            return 1.0 if self.model.independent else np.inf
+        bulks = [margin.from_link("normal", np.array([-1.0, 1.0])) for margin in self.model.margins]
+        return max(float(np.sum(np.diff(bulks) ** 2)) / self.model.width**2, 1.0)
 
     def _plain_totals(self, rng: np.random.Generator, size: int) -> Array:
         """Draw each term through SciPy, and give the draws the ranks of a sample from the copula."""

@@ -177,11 +177,11 @@ def _is_number(value: Any) -> bool:
 
 def _column(given: ArrayLike, name: str) -> Array:
     try:
-        values = np.atleast_1d(np.squeeze(np.array(given, dtype=float)))
+        values = np.atleast_1d(np.squeeze(np.ma.array(given, dtype=float, copy=True).filled(np.nan)))
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must hold numbers. Convert any text, such as '1,200', first.") from error
     if values.ndim != 1 or not len(values):
         raise InputError(f"{name} must be one column of numbers, but has shape {np.shape(given)}.")
     if not np.isfinite(values).all():
-        raise InputError(f"{name} holds {(~np.isfinite(values)).sum()} NaN or infinite value(s). Remove them.")
+        raise InputError(f"{name} holds {(~np.isfinite(values)).sum()} NaN, infinite or masked value(s). Remove them.")
     return values

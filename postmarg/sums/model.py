@@ -97,13 +97,24 @@ class Model:
         return all(len(group.margin.atoms) for group in self.groups)
 
     @cached_property
+    def can_cancel(self) -> bool:
+        """Whether a singular copula sets terms against each other, so that continuous ones may sum to an atom."""
+        if self.independent or not hasattr(self.base, "factors"):
+            return False
+        factors = self.base.factors(self.n)
+        return factors.precision is None and bool((factors.matrix < 0).any())
+
+    @cached_property
     def is_unbroken(self) -> bool:
         """Whether no term has an atom or a gap."""
         return all(group.margin.is_unbroken for group in self.groups)
 
     def slack(self, x: Any) -> Any:
         """Return the distance within which a sum of atoms counts as equal to x."""
-        return TIE * (np.minimum(np.abs(x), 1e300) + self.width) if self.has_atoms else 0 * np.sign(x)
+        size = np.minimum(np.abs(x), 1e300)
+        if self.can_cancel:  # the terms' own tables then limit how exactly they do
+            return 1e-9 * size + TIE * self.width
+        return TIE * (size + self.width) * self.has_atoms
 
     @cached_property
     def spreads(self) -> Array:
@@ -128,9 +139,9 @@ class Model:
 
     @cached_property
     def landmarks(self) -> Array:
-        """Rough 3%, 16%, 50%, 84% and 97% quantiles, from a fixed design. They steer methods, and bias none."""
+        """The extremes and the 16%, 50% and 84% quantiles of a small fixed design. They only steer methods."""
         (uniforms,) = Stream(np.random.SeedSequence(0), 512, sobol=True).blocks(self.dimension, 512)
-        return np.quantile(self.draw(uniforms)[0].sum(axis=0), [0.03, 0.16, 0.5, 0.84, 0.97])
+        return np.quantile(self.draw(uniforms)[0].sum(axis=0), [0, 0.16, 0.5, 0.84, 1])
 
     @cached_property
     def _rough_moments(self) -> tuple[float, float]:
@@ -139,9 +150,9 @@ class Model:
             return known.moments[0], 2 * known.moments[1] ** 0.5
         if self.independent and any(isinstance(margin, CompoundTerm) for margin in self.margins):
             return self.total.centre, 2 * self.total.width
-        return float(self.landmarks[2]), float(self.landmarks[3] - self.landmarks[1]) or float(
-            self.spreads.sum()
-        ) or 1.0
+        width, of_terms = float(self.landmarks[3] - self.landmarks[1]), float(self.spreads.sum())
+        is_flat = width <= 1e-8 * of_terms * self.can_cancel
+        return float(self.landmarks[2]), of_terms or 1.0 if is_flat else width
 
     @property
     def centre(self) -> float:

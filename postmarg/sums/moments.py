@@ -20,8 +20,9 @@ from postmarg.sums.copulas.base import Copula
 from postmarg.sums.estimators.base import needs_density
 from postmarg.sums.margins.base import Margin
 from postmarg.sums.margins.families import Normal
+from postmarg.sums.margins.tails import remainder
 from postmarg.sums.model import Model
-from postmarg.sums.transform.total import Total
+from postmarg.sums.transform.total import Block, Total, times
 
 NODES = 512  # intervals along each axis, for up to `FEW_PAIRS` different pairs; more pairs get fewer
 FEW_PAIRS = 64
@@ -30,9 +31,20 @@ _POINTS, _WEIGHTS = special.roots_sh_legendre(3)
 _NORMAL = Normal("norm", 1, 0, 1)
 
 
-def _relative_error(total: Total) -> float:
-    """Return the error of the margins' moments: rounding for a formula, and a table's own for the rest."""
-    return max(ROUNDING if b.law.moments else 1e-10 + b.law.precision.relative / 10 for b in total.blocks)
+def _error(block: Block, power: int) -> float:
+    """Return the error of one claim's mean, or of its variance: rounding for a formula, and otherwise its table's."""
+    law, (mean, variance) = block.law, block.claim_moments
+    size = (
+        abs(mean) + (0 if law.moments else law.spread)
+        if power == 1
+        else variance + mean**2 * (not block.count.is_fixed)
+    )
+    if law.moments:
+        return ROUNDING * size
+    span = min(law.support.upper, law.knots[-1]) - max(law.support.lower, law.knots[0])
+    unresolved = (law.precision.lower + law.precision.upper) * span**power if all(law.support.finite) else 0
+    far = sum(remainder(law, upper, power)[1] for upper in (False, True))
+    return (1e-10 + law.precision.relative / 10) * size + unresolved + far
 
 
 def mean_of(total: Total) -> Estimate:
@@ -42,8 +54,7 @@ def mean_of(total: Total) -> Estimate:
             return Estimate(np.nan, 0.0, "exact", notes=("Both tails have an infinite mean, so the sum has no mean.",))
         if math.isinf(total.mean):
             return Estimate(total.mean, 0.0, "exact", notes=("A term has an infinite mean.",))
-        size = sum(b.claims * (abs(b.claim_moments[0]) + (0 if b.law.moments else b.law.spread)) for b in total.blocks)
-        return Estimate(total.mean, _relative_error(total) * size, "exact")
+        return Estimate(total.mean, sum(times(block.claims, _error(block, 1)) for block in total.blocks), "exact")
 
 
 def sd_of(total: Total, model: Model | None = None) -> Estimate:
@@ -51,7 +62,11 @@ def sd_of(total: Total, model: Model | None = None) -> Estimate:
     with np.errstate(all="ignore"):
         if not math.isfinite(total.variance):
             return Estimate(np.inf, 0.0, "exact", notes=("A term has an infinite variance.",))
-        variance, error, method = total.variance, _relative_error(total) * total.variance, "exact"
+        variance, error, method = (
+            total.variance,
+            sum(times(b.claims + b.count.table.variance, _error(b, 2)) for b in total.blocks),
+            "exact",
+        )
         if model is not None and not model.independent:
             covariance, own_error = _covariances(model)
             variance, error, method = max(variance + 2 * covariance, 0), error + 2 * own_error, "quadrature"

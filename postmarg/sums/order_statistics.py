@@ -12,6 +12,7 @@ from postmarg.sums.splitting import MOST_LEVELS, descent
 
 BODY = 0.05  # a larger tail needs no importance sampling
 ERRORS = 4.0  # the error is the reach of this many of the tail's, so a jump that lies within them counts
+TIED = 2.5  # errors
 MOST_DRAWS = 2**24  # all are held at once
 TOO_FEW = "too few of the {:,} draws lie beyond this level. Raise replications=, or try another method."
 
@@ -75,8 +76,13 @@ def _read_off(signed: Array, masses: Array, targets: Array, upper: bool, end: fl
 
     k = place(targets)
     noise = np.sqrt(np.maximum(squares[k] * unit**2 - tail[k] ** 2 / len(tail), 0))
+    # A level that the draws cannot tell from the cdf in a gap is taken as reached where the gap begins.
+    for index, (start, stop) in enumerate(place(targets + TIED * noise * np.array([[-1], [1]])).T):
+        gaps = -np.diff(signed[start : stop + 1])
+        if len(gaps) > FEWEST_EFFECTIVE and gaps.max() > 0.9 * gaps.sum():
+            k[index] = start + gaps.argmax() + upper
     reach = np.abs(signed[place(targets + ERRORS * noise * np.array([[-1], [1]]))] - signed[k]).max(axis=0)
     # Nothing lies beyond an atom on the `end` of the support, so there all its draws count.
     counted = np.maximum(k, np.sum(signed >= end) - 1)
-    effective = np.where(tail[k] >= targets, (tail[counted] / unit) ** 2 / squares[counted], 0)
+    effective = np.where(tail[-1] >= targets, (tail[counted] / unit) ** 2 / squares[counted], 0)
     return signed[k], reach / ERRORS + 1e-14 * np.abs(signed[k]), effective

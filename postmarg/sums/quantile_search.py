@@ -4,7 +4,7 @@ Each is bracketed between the first point that may reach its level, given the er
 surely does. That holds at a jump of F too. A flat stretch at the level counts as reached where it begins.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import elementwise
@@ -57,6 +57,7 @@ class _Search:
     bracket: Array
     origin: float
     scale: float
+    is_thorough: bool = False  # whether every value must have the method's full accuracy
 
     @property
     def sign(self) -> int:
@@ -83,14 +84,16 @@ class _Search:
         """Ease each target by a few errors. The root's drift with the easing shows how far off the true start is."""
         doubt = self.solver.read("tail", inside, self.upper, targets)[1] + TIE * targets
         eased = targets + self.sign * np.array([[3], [3], [300]]) * np.minimum(doubt, EXACT * targets)
-        first, start, sooner = self._crossings(eased, np.array([[1], [-1], [-1]]))
+        first, start, sooner = replace(self, is_thorough=True)._crossings(eased, np.array([[1], [-1], [-1]]))
         return start, np.where(doubt <= EXACT * targets, (start - first) + (start - sooner), np.inf)
 
     def _surplus(self, y: Array, targets: Array, errors: Array) -> Array:
         """Return a measure, in logs, of how far the cdf is past each level once it is raised by so many errors."""
         # Both ends of a level's bracket often ask at the same point.
         pairs, where = np.unique([self.origin + self.scale * np.sinh(y), targets], axis=1, return_inverse=True)
-        value, error, _ = self.solver.read("tail", pairs[0], self.upper, pairs[1])[:, where.ravel()]
+        value, error, _ = self.solver.read("tail", pairs[0], self.upper, None if self.is_thorough else pairs[1])[
+            :, where.ravel()
+        ]
         ratio = (value - self.sign * errors * (np.minimum(error, 1) + TIE * targets)) / targets
         return -self.sign * np.log(np.clip(ratio, 1e-30, 1e300)) + 1e-300  # a tie counts as reached
 

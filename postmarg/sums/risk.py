@@ -52,7 +52,9 @@ def expected_shortfall(model: Model, levels: Array, options: Options) -> Finding
 
 
 def _by_simulation(model: Model, levels: Array, options: Options) -> Findings:
-    if options.method == "importance" or (options.method in ("auto", "crude") and not model.is_unbroken):
+    if options.method == "importance" or (
+        options.method in ("auto", "crude") and (model.can_cancel or not model.is_unbroken)
+    ):
         return _from_draws(model, levels, options, options.replications or default_replications(3 * model.n))
     if len(levels) > FEW_LEVELS and model.is_unbroken and (shared := _on_one_grid(model, levels, options)):
         return shared

@@ -191,4 +191,6 @@ def outcome_of(plan: Plan, streams: Sequence[Stream], tallies: Sequence[Tally]) 
             dof = len(streams) - 1
         effective = np.minimum((whole.size / unit) ** 2, whole.hits)
         sound = (effective >= FEWEST_EFFECTIVE) & ((whole.largest / unit) ** 2 < LARGEST_SHARE) & np.isfinite(mean)
+        # Replications that are a tiny correction to a known offset need not be many.
+        sound |= (whole.size > 0) & (whole.size / count < 1e-3 * plan.offset) & (whole.hits >= FEWEST_EFFECTIVE)
     return Outcome(plan.offset + mean * unit, stderr * unit, sound, effective, count, dof, plan.caveat, plain * unit)

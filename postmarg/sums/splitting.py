@@ -17,7 +17,8 @@ KEPT_BY_SUM = 0.25
 KEPT_BY_TERM = 0.1
 MOVES = 3
 MOST_LEVELS = 120  # a tail of about 1e-60
-PARTICLES_PER_TERM, FEWEST_PARTICLES, MOST_PARTICLES = 128, 2048, 8192
+PARTICLES_PER_TERM, FEWEST_PARTICLES = 128, 2048
+MOST_VALUES = 2**17  # in one level, unless that leaves too few particles
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +45,7 @@ class Descent:
 
     def __init__(self, model: Model, upper: bool) -> None:
         self.model, self.upper, self._rng, self._stride = model, upper, np.random.default_rng(0), 0.8
-        size = int(np.clip(PARTICLES_PER_TERM * model.n, FEWEST_PARTICLES, MOST_PARTICLES))
+        size = max(min(PARTICLES_PER_TERM * model.n, MOST_VALUES // model.n), FEWEST_PARTICLES)
         self._levels = [self._at(self._rng.standard_normal((model.dimension, size)))]
 
     def __getitem__(self, index: int) -> Level:

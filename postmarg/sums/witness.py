@@ -25,11 +25,15 @@ CONTRADICTED = (
 
 @dataclass(frozen=True, eq=False)
 class Witness:
-    """`plain(rng, size)` draws sums at `cost` values each, and `own(size)` draws them through our tables."""
+    """`plain(rng, size)` draws sums at `cost` values each, and `own(size)` draws them through our tables.
+
+    `inflation()` is the variance of the run's cdf, over that of independent draws.
+    """
 
     plain: Callable[[np.random.Generator, int], Array]
     own: Callable[[int], Array]
     cost: float
+    inflation: Callable[[], float] | None = None
 
     @cached_property
     def _totals(self) -> Array:
@@ -44,7 +48,9 @@ class Witness:
         least, most = np.searchsorted(self._totals, low - slack), np.searchsorted(self._totals, high + slack, "right")
         seen = np.clip(cdf, least / size, most / size)
         variance = np.maximum(cdf * (1 - cdf), seen * (1 - seen)) / size + (2 / size) ** 2
-        return np.abs(seen - cdf) > Z_LIMIT * np.sqrt(variance + np.square(error))
+        return np.abs(seen - cdf) > Z_LIMIT * np.sqrt(
+            variance * (self.inflation() if self.inflation else 1) + np.square(error)
+        )
 
     def check(self, request: Request, findings: Findings) -> None:
         """Doubt the answers that the run contradicts. For a density or a premium, it can only check our tables."""

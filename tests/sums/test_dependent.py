@@ -116,3 +116,37 @@ def test_quantiles_of_a_credit_portfolio_are_its_atoms():
     levels = [1e-6, 0.9, 0.999, 1 - 1e-6]
     found = sums.Sum([stats.bernoulli(0.02)] * 10, sums.Gaussian(0.25)).quantile(levels, rng=0)
     assert found.value.tolist() == np.searchsorted(cdf, levels).tolist()
+
+
+def test_a_compound_line_keeps_its_atoms_under_a_copula():
+    line = sums.Compound(stats.poisson(3), sums.Layer(stats.expon(scale=30), 0, 1))
+    nearly, apart = sums.Sum([line] * 2, sums.Gaussian(1e-9)), sums.Sum([line] * 2)
+    assert_agrees(nearly.pdf([2.5, 5.5]), apart.pdf([2.5, 5.5]).value, 2e-3)
+    assert_agrees(nearly.sf([2, 5]), apart.sf([2, 5]).value, 1e-4)
+    assert_agrees(nearly.pmf(5, rng=0), np.exp(-6) * (6 * np.exp(-1 / 30)) ** 5 / 120, 0.01)
+
+
+@pytest.mark.parametrize("copula", [sums.StudentT(0.3, 4), sums.Frank(3)], ids=repr)
+@pytest.mark.parametrize("rate", [1e-6, 1e-9])
+def test_a_rare_huge_claim_counts_in_the_stop_loss_premium(copula, rate):
+    rare, usual = sums.Empirical([0, 1e12], [1 - rate, rate]), [stats.expon()] * 2
+    exact = 1e12 * rate + sums.Sum(usual, copula).stop_loss(10).value
+    assert_agrees(sums.Sum([rare, *usual], copula).stop_loss(10, rng=1), exact, 1e-4, truth_error=1e-10)
+
+
+def test_shortfall_of_a_tail_that_barely_has_a_mean():
+    exact = 3 * 101 * stats.pareto(1.01).isf(1e-4)
+    assert_agrees(sums.Sum([stats.pareto(1.01)] * 3, sums.Gaussian(1)).expected_shortfall(0.9999, rng=0), exact, 0.01)
+
+
+def test_a_perfect_hedge_is_an_atom():
+    hedge = sums.Sum([stats.lognorm(1)] * 2, sums.Gaussian(1), weights=[1, -1])
+    nearly = sums.Sum([stats.norm()] * 2, sums.Gaussian(1 - 5e-7), weights=[1, -1])
+    assert_agrees(nearly.cdf(1e-3, rng=0), special.ndtr(1), 1e-3, truth_error=1e-9)
+    assert (hedge.pmf(0, rng=0).value, hedge.quantile(0.9, rng=0).value) == (1, pytest.approx(0, abs=1e-12))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_simulated_level_on_a_flat_is_reached_where_the_flat_begins(seed):
+    loss = sums.Sum([stats.uniform()] * 2 + [stats.bernoulli(0.005)], sums.Gumbel(2), [1, 1, 1e6])
+    assert loss.quantile(0.995, replications=2**16, rng=seed).value == pytest.approx(2, abs=0.05)

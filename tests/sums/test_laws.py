@@ -153,6 +153,8 @@ def test_a_common_unit(values, unit):
         (lambda: sums.Layer(3.0), "must be a SciPy"),
         (lambda: sums.Empirical([]), "one column"),
         (lambda: sums.Empirical([1, np.nan]), "1 NaN"),
+        (lambda: sums.Empirical(np.ma.masked_greater([1, 1e9], 10)), "masked"),
+        (lambda: sums.Layer([1.0, 5, 9]), "use sums.Empirical"),
         (lambda: sums.Empirical(["1,200"]), "numbers"),
         (lambda: sums.Empirical([1, 2], weights=[1, -1]), "none negative"),
         (lambda: sums.StudentT(0.5, df=0), "df must be"),
@@ -168,3 +170,22 @@ def test_a_sum_pickles_after_use():
     loss = sums.Sum([line, sums.Empirical([1.5, 2.25]), stats.t(4)], sums.StudentT(0.3, 4), [1, 2, -1])
     before = loss.sf(40, replications=4096, rng=0)
     assert pickle.loads(pickle.dumps(loss)).sf(40, replications=4096, rng=0).value == before.value
+
+
+@pytest.mark.parametrize("index", [1.05, 1.2, 2.2])
+def test_a_heavy_tail_goes_on_past_the_table_of_a_cdf(index):
+    loss, law = sums.Sum([subclass(0, cdf=lambda x: 1 - (1 + x) ** -index)]), stats.lomax(index)
+    assert_agrees(loss.mean(), law.mean(), 1e-3)
+    assert_agrees(loss.expected_shortfall(0.9999), (index * law.isf(1e-4) + 1) / (index - 1), 2e-3)
+    assert float(loss.sd()) == pytest.approx(law.std(), rel=1e-4)
+
+
+@pytest.mark.parametrize("shape", [0.002, 0.005, 0.01])
+def test_a_spike_that_spans_hundreds_of_decades(shape):
+    found = sums.Sum([stats.gamma(shape)] * 2).sf([1e-50, 1], method="fft")
+    assert_agrees(found, stats.gamma.sf([1e-50, 1], 2 * shape), 1e-5)
+
+
+def test_an_observed_count():
+    year = sums.Compound(sums.Empirical([1, 2, 2, 5]), stats.expon())
+    assert_agrees(year.sf(3), stats.gamma.sf(3, [1, 2, 2, 5]).mean(), 1e-6)

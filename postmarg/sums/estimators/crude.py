@@ -7,12 +7,8 @@ import numpy as np
 from postmarg.core.sensitivity import split_sums
 from postmarg.core.types import Array
 from postmarg.sums.estimators.base import Estimator, Setup
-from postmarg.sums.margins.base import Margin
-from postmarg.sums.margins.tails import tail_index
 from postmarg.sums.model import Model
 from postmarg.sums.simulation import Plan, Request, Tally, tally
-
-FINITE_FOURTH_MOMENT = 4.5  # a tail index
 
 
 def count_beyond(total: Array, request: Request) -> Tally:
@@ -22,6 +18,20 @@ def count_beyond(total: Array, request: Request) -> Tally:
     return Tally(hits, hits, np.sqrt(hits))
 
 
+def controlled_excess(terms: Array, total: Array, point: float, levels: Array) -> Array:
+    """Return (S − x)⁺ less each term's excess over its own level, whose mean `own_excesses` gives.
+
+    A heavy tail or a rare large claim leaves (S − x)⁺ no usable variance. What remains here is bounded above.
+    """
+    capped = np.minimum(terms, levels[:, None]).sum(axis=0)
+    return np.maximum(capped - point, capped - total)
+
+
+def own_excesses(model: Model, levels: Array) -> Array:
+    """Return Σ E(X_i − level_i)⁺ for each column of levels."""
+    return np.sum([excess(row) for excess, row in zip(model.stop_losses, levels, strict=True)], axis=0)
+
+
 def _plan(model: Model, request: Request, setup: Setup) -> Plan:
     if request.kind == "tail":
         tied = replace(request, points=request.points + model.slack(request.points))
@@ -29,30 +39,18 @@ def _plan(model: Model, request: Request, setup: Setup) -> Plan:
             model.dimension, lambda uniforms: count_beyond(model.draw(uniforms)[0].sum(axis=0), tied), summed=True
         )
 
-    # With a heavy tail, (S − x)⁺ has no usable variance. Subtracting each heavy term's own excess over a
-    # level, whose mean is known, leaves a bounded replication.
-    heavy = [i for i, margin in enumerate(model.margins) if _is_heavy(margin)]
-    levels = model.medians[heavy, None] + np.maximum(request.points - model.medians.sum(), 0)
-    known = sum(model.stop_losses[i](row) for i, row in zip(heavy, levels, strict=True))
+    levels = model.medians[:, None] + np.maximum(request.points - model.medians.sum(), 0)
+    known = own_excesses(model, levels)
 
     def kernel(uniforms: Array) -> Tally:
         x = model.draw(uniforms)[0]
-        total, large = x.sum(axis=0), x[heavy]
+        total = x.sum(axis=0)
         (sums,) = tally(
-            np.maximum(total - point, 0) - np.maximum(large - level[:, None], 0).sum(axis=0)
-            for point, level in zip(request.points, levels.T, strict=True)
+            controlled_excess(x, total, point, level) for point, level in zip(request.points, levels.T, strict=True)
         )
         return replace(sums, hits=count_beyond(total, request).total)
 
     return Plan(model.dimension, kernel, known, summed=True)
-
-
-def _is_heavy(margin: Margin) -> bool:
-    """Say whether a term's tail is slower than exponential by enough to spoil a sample variance."""
-    if margin.support.finite[1]:
-        return False
-    median, high, far = margin.from_link("normal", np.array([0, 2.33, 4.75]))
-    return bool(tail_index(margin, upper=True) < FINITE_FOURTH_MOMENT or far - median > 5 * (high - median) > 0)
 
 
 CRUDE = Estimator(
@@ -60,6 +58,6 @@ CRUDE = Estimator(
     ("tail", "stop_loss"),
     lambda model, request: "",
     _plan,
-    lambda model, request: (model.n, 0 if request.kind == "tail" else 0.1 * model.n),
+    lambda model, request: (model.n, 0 if request.kind == "tail" else 0.2 * model.n),
     one_sided=False,
 )

@@ -18,15 +18,17 @@ from postmarg.core.logs import leave_one_out, log_sum
 from postmarg.core.types import Array
 from postmarg.sums.copulas.base import Latent
 from postmarg.sums.estimators.base import Estimator, Setup, conditional_cost, needs_density
+from postmarg.sums.estimators.crude import controlled_excess, own_excesses
 from postmarg.sums.margins.base import DEEPEST, LARGEST
 from postmarg.sums.margins.tails import tail_index
 from postmarg.sums.model import Given, Model
 from postmarg.sums.simulation import Plan, Request
 from postmarg.sums.splitting import Level, descent
 
-MOST_TERMS = 64  # beyond that, the particles are too few for each term's own component
+MOST_TERMS = 128  # beyond that, the particles are too few for each term's own component
 ELITE = 0.12  # the least share of a level's particles from which a mixture is fitted
 COPIES = 3  # particles per independent one
+FAR = 10  # times the distance to the point: a term's excess beyond that is added exactly, as it may never be drawn
 WIDEST = 25.0  # variance, for a tail that barely has a mean
 
 
@@ -41,6 +43,12 @@ class Component:
     def place(self, normals: Array) -> Array:
         """Turn standard normal columns into draws."""
         return self.mean[:, None] + normals + self.axes * (np.sqrt(self.variances) - 1) @ (self.axes.T @ normals)
+
+    def exchanged(self, i: int, j: int) -> "Component":
+        """Return the law with two coordinates exchanged."""
+        order = np.arange(len(self.mean))
+        order[[i, j]] = order[[j, i]]
+        return Component(self.mean[order], self.axes[order], self.variances)
 
     def log_ratio(self, scores: Array) -> Array:
         """Return the log of this density over the standard one."""
@@ -75,25 +83,32 @@ def fitted(model: Model, level: Level, upper: bool, signed_point: float, stretch
     excess = level.terms[:, elite] - (1 if upper else -1) * model.medians[:, None]
     is_alone = excess.max(axis=0) > 0.6 * np.abs(excess).sum(axis=0)
     labels = np.where(is_alone, excess.argmax(axis=0), -1)
-    groups = [level.scores[:, elite][:, labels == label] for label in np.unique(labels)]
-    shares = np.array([group.shape[1] for group in groups]) + 0.1 * elite.sum() / len(groups)
-    return Mixture([_component(group, model.n, stretch) for group in groups], shares / shares.sum())
+    groups = {label: level.scores[:, elite][:, labels == label] for label in np.unique(labels)}
+    components = {label: _component(group, model.n, stretch) for label, group in groups.items()}
+    counts = {label: group.shape[1] for label, group in groups.items()}
+    # Among many terms, chance leaves some without a particle. They borrow from one with the same margin.
+    for rows in (group.rows for group in model.groups):
+        if seen := [row for row in rows if row in groups]:
+            for row in set(rows) - set(seen):
+                components[row], counts[row] = components[seen[0]].exchanged(seen[0] - model.n, row - model.n), 1
+    shares = np.array(list(counts.values())) + 0.1 * elite.sum() / len(counts)
+    return Mixture(list(components.values()), shares / shares.sum())
 
 
 def _component(scores: Array, n: int, stretch: float) -> Component:
     dimension, worth = len(scores), scores.shape[1] / COPIES
     mean = scores.mean(axis=1)
     # Noise in the mean costs a factor exp(dimension / worth), so terms that do not stand out share one value.
-    is_plain = np.abs(mean - np.median(mean[-n:])) < 3 / np.sqrt(worth)
+    is_plain = np.abs(mean - np.median(mean[-n:])) < min(3 / np.sqrt(worth), 0.8 * np.abs(mean[-n:]).max())
     is_plain[:-n] = False
     if is_plain.any():
         mean[is_plain] = mean[is_plain].mean()
-    variances, axes = np.linalg.eigh((scores - mean[:, None]) @ (scores - mean[:, None]).T / scores.shape[1])
-    is_real = variances > (1 + np.sqrt(dimension / worth)) ** 2 * 0.9  # the Marchenko–Pastur edge
-    extra = axes[:, is_real] * np.maximum(variances[is_real] - 1, 0) @ axes[:, is_real].T
-    directions = [mean / (np.linalg.norm(mean) or 1), *np.eye(dimension)[:-n][np.abs(mean[:-n]) > 2]]
-    variances, axes = np.linalg.eigh(extra + (stretch - 1) * sum(np.outer(own, own) for own in directions))
-    return Component(mean, axes[:, variances > 1e-3], 1 + variances[variances > 1e-3])
+    axes, sds, _ = np.linalg.svd((scores - mean[:, None]) / np.sqrt(scores.shape[1]), full_matrices=False)
+    is_real = (sds > 0.95 * (1 + np.sqrt(dimension / worth))) & (sds > 1)  # the Marchenko–Pastur edge
+    directions = np.array([mean / (np.linalg.norm(mean) or 1), *np.eye(dimension)[:-n][np.abs(mean[:-n]) > 2]])
+    extra = np.hstack([axes[:, is_real] * np.sqrt(sds[is_real] ** 2 - 1), np.sqrt(stretch - 1) * directions.T])
+    axes, sds, _ = np.linalg.svd(extra, full_matrices=False)
+    return Component(mean, axes[:, sds > 0.03], 1 + sds[sds > 0.03] ** 2)
 
 
 def _stretch(model: Model) -> float:
@@ -137,6 +152,8 @@ def _plan(model: Model, request: Request, setup: Setup) -> Plan:
         for upper, k in dict.fromkeys(keys)
     }
 
+    levels = model.medians[:, None] + FAR * (np.abs(request.points - model.centre) + model.width)
+
     def kernel(uniforms: Array) -> Iterator[Array]:
         for index, (point, upper) in enumerate(request):
             if index == 0 or keys[index] != keys[index - 1]:
@@ -145,11 +162,11 @@ def _plan(model: Model, request: Request, setup: Setup) -> Plan:
             if request.kind == "pdf":
                 yield weights * np.where((totals > point) == upper, _hazards(model, latent, terms, point, upper), 0)
             elif request.kind == "stop_loss":
-                yield weights * np.maximum(totals - point, 0)
+                yield weights * controlled_excess(terms, totals, point, levels[:, index])
             else:
                 yield weights * ((totals > point + model.slack(point)) == upper)
 
-    return Plan(model.dimension + 1, kernel)
+    return Plan(model.dimension + 1, kernel, own_excesses(model, levels) if request.kind == "stop_loss" else 0.0)
 
 
 def _obstacle(model: Model, request: Request) -> str:

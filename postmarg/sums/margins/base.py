@@ -65,11 +65,15 @@ NO_ATOMS = Atoms(np.empty(0), np.empty(0))
 
 @dataclass(frozen=True)
 class Precision:
-    """How far a margin's tails may be off: by a `relative` part, plus an absolute part on each side."""
+    """How far a margin's tails may be off: by a `relative` part, plus an absolute part on each side.
+
+    The relative error of its density is `density_factor` times as large.
+    """
 
     relative: float = 0.0
     lower: float = 0.0
     upper: float = 0.0
+    density_factor: float = 1.0
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -83,7 +84,7 @@ class Moved(Margin):
     @cached_property
     def precision(self) -> Precision:
         own = self.base.precision
-        return own if self.sign > 0 else Precision(own.relative, own.upper, own.lower)
+        return own if self.sign > 0 else replace(own, lower=own.upper, upper=own.lower)
 
     @cached_property
     def moments(self) -> tuple[float, float] | None:

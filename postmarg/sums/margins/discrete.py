@@ -135,7 +135,8 @@ def from_probabilities(values: Any, probabilities: Any, what: str) -> Discrete:
     total = math.fsum(probabilities)
     if abs(total - 1) > 1e-7:
         raise InputError(
-            f"The probabilities of {what} sum to {total:.9g}, not to one. Correct them, or divide by their sum."
+            f"The probabilities of {what} sum to {total:.9g}, not to one. Correct them, or divide by their sum. "
+            "For observed values, use sums.Empirical."
         )
     atoms = Atoms.merged(values, probabilities / total)
     return Discrete(atoms.values, atoms.masses)

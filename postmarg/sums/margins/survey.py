@@ -98,7 +98,9 @@ def _first_edges(law: Functions, support: Support) -> tuple[float, Array]:
     parts: list[Any] = [[centre], hints, centre - width / 4 * doubling, centre + width / 4 * doubling, law.breaks]
     for bound in (support.lower, support.upper):
         if np.isfinite(bound):
-            gaps = (centre - bound) / doubling
+            # With a spike, even the centre may be many decades nearer to the bound than the bulk is wide.
+            outwards = (centre - bound) * doubling
+            gaps = np.append((centre - bound) / doubling, outwards[np.abs(outwards) < width / 4])
             parts.append(bound + gaps[np.abs(gaps) > max(NEAREST_TO_A_BOUND * np.spacing(abs(bound)), 1e-300)])
     # Splitting would not get through the 300 decades to a spike at zero, or to an atom there.
     if law.logpdf is not None and support.lower < 0 < support.upper and law.logpdf(np.array([1e-200]))[0] > 20:

@@ -12,24 +12,25 @@ from postmarg.core.types import Array
 from postmarg.sums.margins.base import Margin
 
 _POINTS, _WEIGHTS = special.roots_sh_legendre(5)
-BORDERLINE = 1 + 1e-4  # a measured tail index this close to a moment's order counts as equal to it
+CLEAR_OF_FLOOR = 1e4  # times a table's absolute error: the smallest tail whose shape is measured
+BORDERLINE = 1 + 2e-4  # a measured tail index this close to a moment's order counts as equal to it
 
 
-def _outer_pair(margin: Margin, upper: bool) -> tuple[Array, Array]:
-    """Return two far quantiles as distances from the median, and −log of their tail probabilities."""
-    ladder = margin.ladder
-    depth = abs(ladder.z[-1] if upper else ladder.z[0])
-    # The last stretch of a table is the least accurate.
-    z = (1 if upper else -1) * depth * np.array([0.85, 0.95])
-    return np.abs(margin.from_link("normal", z) - margin.median), -special.log_ndtr(-np.abs(z))
+def _outer_points(margin: Margin, upper: bool) -> tuple[Array, Array]:
+    """Return three far tail probabilities, the last as small as is accurate, and their distances from the median."""
+    floor = margin.precision.upper if upper else margin.precision.lower
+    deepest = min(max(CLEAR_OF_FLOOR * floor, 10 * special.ndtr(-abs(margin.ladder.z[-1 if upper else 0]))), 1e-8)
+    tails = deepest ** np.array([0.7, 0.85, 1])
+    return tails, np.abs(margin.from_link("normal", special.ndtri(tails) * (-1 if upper else 1)) - margin.median)
+
+
+def _tail_indices(tails: Array, distances: Array) -> Array:
+    return np.nan_to_num(-np.diff(np.log(tails)) / np.diff(np.log(distances)), nan=np.inf, posinf=np.inf)
 
 
 def tail_index(margin: Margin, upper: bool) -> float:
     """Return α in P(|X| > x) ∝ x^(−α), measured as far out as the quantiles reach."""
-    if margin.support.finite[upper]:
-        return math.inf
-    distance, depth = _outer_pair(margin, upper)
-    return float(np.diff(depth)[0] / np.log(distance[1] / distance[0]))
+    return math.inf if margin.support.finite[upper] else float(_tail_indices(*_outer_points(margin, upper))[-1])
 
 
 def has_mean(margin: Margin, upper: bool) -> bool:
@@ -45,7 +46,7 @@ def has_spike(margin: Margin) -> bool:
     for sign, bound in ((-1, margin.support.lower), (1, margin.support.upper)):
         if math.isfinite(bound):
             near, nearer = np.abs(margin.from_link("normal", sign * z) - bound)
-            if nearer <= near * (special.ndtr(-z[1]) / special.ndtr(-z[0])) ** 1.95:
+            if not margin.atoms.mass_at(bound) and nearer <= near * (special.ndtr(-z[1]) / special.ndtr(-z[0])) ** 1.95:
                 return True
     return False
 
@@ -65,27 +66,37 @@ def integrals(function: Callable[[Array], Array], left: Array, right: Array) -> 
     return np.tensordot(_WEIGHTS, function(left + np.multiply.outer(_POINTS, right - left)), 1) * (right - left)
 
 
-def _beyond_the_knots(margin: Margin, upper: bool, power: int) -> float:
-    """Return E[|X − median|^power − |end − median|^power] beyond the last knot, taking the tail for a power law."""
-    end = margin.knots[[-1 if upper else 0]]
+def _moment_between(margin: Margin, upper: bool, power: int, start: float) -> float:
+    """Return the part of E |X − median|^power that comes from the tail between a point and the last knot."""
+    centre, knots = margin.median, np.union1d(margin.knots, start)
+    own = knots[knots >= start] if upper else knots[knots <= start]
+    parts = integrals(lambda x: np.abs(x - centre) ** (power - 1) * margin.tail(x, upper), own[:-1], own[1:])
+    return power * math.fsum(parts)
+
+
+def remainder(margin: Margin, upper: bool, power: int) -> tuple[float, float]:
+    """Return what a table lacks of E |X − median|^power on one side, if its tail goes on as a power; and the error."""
     if margin.support.finite[upper]:
-        return 0.0
-    index, mass = tail_index(margin, upper), margin.tail(end, upper)[0]
-    if index <= power * BORDERLINE:
-        return math.inf
-    return float(abs(end[0] - margin.median) ** power * mass * power / (index - power))
+        return 0.0, 0.0
+    tails, distances = _outer_points(margin, upper)
+    inner, index = _tail_indices(tails, distances)
+    if index <= power * BORDERLINE or math.isinf(index):
+        return (0.0 if math.isinf(index) else math.inf), 0.0
+    whole = distances[-1] ** power * tails[-1] * power / (index - power)
+    tabulated = _moment_between(margin, upper, power, margin.median + (1 if upper else -1) * distances[-1])
+    # The index may go on drifting, and was measured with the table's own noise.
+    drift = min((abs(index - inner) + index / CLEAR_OF_FLOOR * (tails[-1] > 1e-100)) / (index - power), 1)
+    return max(float(whole - tabulated), 0.0), float(whole * drift)
 
 
 def mean_and_variance(margin: Margin) -> tuple[float, float]:
     """Return the mean, which may be infinite or NaN, and the variance: by formula, or by integrating both tails."""
     if margin.moments is not None:
         return margin.moments
-    centre, knots = margin.median, np.union1d(margin.knots, margin.median)
+    centre = margin.median
 
     def moment(power: int, upper: bool) -> float:
-        own = knots[knots >= centre] if upper else knots[knots <= centre]
-        parts = integrals(lambda x: np.abs(x - centre) ** (power - 1) * margin.tail(x, upper), own[:-1], own[1:])
-        return power * math.fsum(parts) + _beyond_the_knots(margin, upper, power)
+        return _moment_between(margin, upper, power, centre) + remainder(margin, upper, power)[0]
 
     offset = moment(1, True) - moment(1, False)
     return centre + offset, moment(2, True) + moment(2, False) - offset**2 if math.isfinite(offset) else math.inf
@@ -102,15 +113,15 @@ class StopLoss:
         knots = self.margin.knots
         k, within = np.minimum(np.searchsorted(knots, t), len(knots) - 1), np.clip(t, knots[0], knots[-1])
         value = self.values[k] + integrals(partial(self.margin.tail, upper=True), within, knots[k])
-        # Beyond the knots, m is taken for zero, which can only understate a tiny number.
-        return np.where(t > knots[-1], 0, value + np.maximum(knots[0] - t, 0))
+        # Beyond the knots m keeps its last value, which is zero unless the tail is heavy.
+        return value + np.maximum(knots[0] - t, 0)
 
 
 def stop_loss_of(margin: Margin) -> StopLoss:
     """Tabulate m by adding positive pieces from the top down, so that no digits cancel."""
     knots = margin.knots
     pieces = integrals(partial(margin.tail, upper=True), knots[:-1], knots[1:])
-    beyond = _beyond_the_knots(margin, True, 1)
+    beyond = remainder(margin, upper=True, power=1)[0]
     if margin.horizon < math.inf and margin.moments is not None and not margin.support.finite[1]:
         beyond = max(margin.moments[0] - knots[0] - math.fsum(pieces), 0)
     return StopLoss(margin, np.cumsum(np.append(pieces, beyond)[::-1])[::-1])

@@ -14,6 +14,7 @@ from postmarg.sums.transform.total import Block, Total
 
 DEPTH = 1e-18  # of the tails that the table reaches
 TOLERANCE = 1e-7  # relative; the grids of the transform meet with steps of about this size
+DENSITY_FACTOR = 30.0  # the derivative of a panel's polynomial magnifies its error by about this
 MOST_ATOMS, MOST_PANELS = 2**18, 3000
 
 
@@ -90,17 +91,17 @@ class CompoundTerm(Tabulated):
 
     @cached_property
     def precision(self) -> Precision:
-        """The relative error is averaged over the law: where an atom was blurred, it is large but short."""
-        edges, masses = self._panels.edges, self._panels.masses
-        middles = (edges[:-1] + edges[1:])[None] / 2
-        errors = self._smooth_tails(middles, middles[0] >= self._solver.centre)[1][0] + self._panels.misfits
-        tails = np.minimum(self.tail(middles[0], True), self.tail(middles[0], False)) + DEPTH
-        gap = abs(masses.sum() + self.atoms.below[-1] - 1)
-        return Precision(float(TOLERANCE + gap + masses @ np.minimum(errors / tails, 1)), 10 * DEPTH, 10 * DEPTH)
+        """The relative error is averaged over the law, atoms included: beside a kink it is large but short."""
+        edges, masses = self._panels.edges, np.append(self._panels.masses, self.atoms.masses)
+        x = np.append((edges[:-1] + edges[1:]) / 2, self.atoms.values)
+        errors = self._smooth_tails(x[None], x >= self._solver.centre)[1][0]
+        errors[: len(edges) - 1] += self._panels.misfits
+        tails = np.minimum(self.tail(x, True), self.tail(x, False)) + self.atoms.mass_at(x) + DEPTH
+        relative = TOLERANCE + abs(masses.sum() - 1) + masses @ np.minimum(errors / tails, 1)
+        return Precision(float(relative), 10 * DEPTH, 10 * DEPTH, DENSITY_FACTOR)
 
     def tail(self, x: Array, upper: bool) -> Array:
-        at = x + 2e-12 * np.minimum(np.abs(x), 1e300)
-        return np.minimum(self._panels.tail(x, upper) + self.atoms.tail(at, upper), 1)
+        return np.minimum(self._panels.tail(x, upper) + self.atoms.tail(x, upper), 1)
 
     def logpdf(self, x: Array) -> Array:
         return np.log(self._panels.density(x))

@@ -13,8 +13,8 @@ import postmarg
 from benchmarks.common import environment, rounded, timed
 from benchmarks.runs import reference_runs
 from models.posteriors import REFERENCES
+from postmarg.arviz_compat import arviz
 from postmarg.demo.pima import COEFFICIENTS, PREDICTORS, pima
-from postmarg.posterior.arviz_compat import arviz
 
 PROB, LEVELS = 0.9, [0.025, 0.975]
 ANSWERS = ("Mode", "HDI, lower end", "HDI, upper end", "2.5% quantile", "97.5% quantile")

@@ -9,7 +9,7 @@ from models.posteriors import REFERENCES
 from models.reference import Reference
 from postmarg.adapters import to_draws
 from postmarg.demo.run import paper_run
-from postmarg.posterior.draws import Draws
+from postmarg.posterior.inputs.draws import Draws
 
 CHAINS, DRAWS, AT_ONCE = 4, 1000, 20
 NAMES = ("pima_random_walk", *REFERENCES)

@@ -18,9 +18,9 @@ import postmarg
 from benchmarks.common import environment, timed
 from models.hierarchical import EFFECTS, ERRORS, hierarchy_model
 from models.regression import logistic_model
-from postmarg.adapters.trace import dataset_from_arrays
+from postmarg.adapters.traces.trace import dataset_from_arrays
+from postmarg.arviz_compat import kde
 from postmarg.demo.pima import pima
-from postmarg.posterior.arviz_compat import kde
 
 
 def funnel(variables, draws=1000):

@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from postmarg.adapters.metropolis import random_walk
+    from postmarg.adapters.samplers.metropolis import random_walk
     from postmarg.api import marginals
     from postmarg.bayes import bayes_factor
     from postmarg.core.errors import InputError, PostmargWarning
     from postmarg.core.estimate import Estimate
     from postmarg.plots.marginals import plot_overlay
-    from postmarg.posterior.evidence import BayesFactor
-    from postmarg.posterior.marginal import Marginal
-    from postmarg.posterior.result import Marginals
+    from postmarg.posterior.bayes.savage_dickey import BayesFactor
+    from postmarg.posterior.results.marginal import Marginal
+    from postmarg.posterior.results.marginals import Marginals
     from postmarg.storage import load
 
 __all__ = [
@@ -33,17 +33,17 @@ __all__ = [
 
 # Names load on first use, so that importing the package and asking for --help stay quick.
 _HOMES = {
-    "BayesFactor": "posterior.evidence",
+    "BayesFactor": "posterior.bayes.savage_dickey",
     "Estimate": "core.estimate",
     "InputError": "core.errors",
-    "Marginal": "posterior.marginal",
-    "Marginals": "posterior.result",
+    "Marginal": "posterior.results.marginal",
+    "Marginals": "posterior.results.marginals",
     "PostmargWarning": "core.errors",
     "bayes_factor": "bayes",
     "load": "storage",
     "marginals": "api",
     "plot_overlay": "plots.marginals",
-    "random_walk": "adapters.metropolis",
+    "random_walk": "adapters.samplers.metropolis",
 }
 
 

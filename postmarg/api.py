@@ -8,14 +8,14 @@ from postmarg.adapters import to_draws
 from postmarg.core.cluster import check_client
 from postmarg.core.errors import InputError, listing, unknown_name, warn
 from postmarg.core.types import Seed
-from postmarg.posterior.arrangement import arranged
-from postmarg.posterior.contrasts import select_with_contrasts
-from postmarg.posterior.draws import Draws
-from postmarg.posterior.estimators import METHODS
+from postmarg.posterior.diagnostics.arrangement import arranged
+from postmarg.posterior.fit import METHODS
+from postmarg.posterior.inputs.contrasts import select_with_contrasts
+from postmarg.posterior.inputs.draws import Draws
+from postmarg.posterior.inputs.selection import Selection
+from postmarg.posterior.inputs.validation import validated
 from postmarg.posterior.pipeline import NO_GRADIENT, estimate_selected
-from postmarg.posterior.result import Marginals
-from postmarg.posterior.selection import Selection
-from postmarg.posterior.validation import validated
+from postmarg.posterior.results.marginals import Marginals
 
 
 def marginals(

@@ -12,10 +12,10 @@ from postmarg.api import read_selected
 from postmarg.core.errors import InputError, listing, unknown_name, warn
 from postmarg.core.threads import single_threaded
 from postmarg.core.types import Seed
-from postmarg.posterior.evidence import BayesFactor, weigh
+from postmarg.posterior.bayes.conditional import slider
+from postmarg.posterior.bayes.prior import Null, find_prior
+from postmarg.posterior.bayes.savage_dickey import BayesFactor, weigh
 from postmarg.posterior.pipeline import estimate_selected
-from postmarg.posterior.prior import Null, find_prior
-from postmarg.posterior.sliding import slider
 
 SIDES = {"two-sided": 0, "greater": 1, "less": -1}
 READING = ("model", "gradients", "bounds", "circular", "weights", "coords", "nan_policy", "progress")

@@ -12,18 +12,18 @@ import numpy as np
 import xarray as xr
 
 from postmarg import __version__, labels
-from postmarg.adapters.files import open_tree, unreadable
+from postmarg.adapters.files.reading import open_tree, unreadable
 from postmarg.core.errors import InputError
 from postmarg.core.files import replacing
 from postmarg.core.support import TURN, Support
 from postmarg.core.types import Array
-from postmarg.posterior.curve import Curve
-from postmarg.posterior.marginal import Marginal
-from postmarg.posterior.published import Published
-from postmarg.posterior.result import Marginals
-from postmarg.posterior.scale import Scale
-from postmarg.posterior.selection import Selection
-from postmarg.posterior.spline import LogSpline
+from postmarg.posterior.density.curve import Curve
+from postmarg.posterior.density.published import Published
+from postmarg.posterior.density.scale import Scale
+from postmarg.posterior.density.spline import LogSpline
+from postmarg.posterior.inputs.selection import Selection
+from postmarg.posterior.results.marginal import Marginal
+from postmarg.posterior.results.marginals import Marginals
 
 # Format 2 adds cautions, the period of an angle, guessed bounds, local errors and typed labels.
 FORMAT = 2

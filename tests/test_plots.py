@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import postmarg
-from postmarg.posterior import arviz_compat
+from postmarg import arviz_compat
 from tests.helpers import SHAPE, banana, correlated_normal, flagged, normals
 
 

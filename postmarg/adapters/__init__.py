@@ -8,13 +8,16 @@ from typing import Any
 
 import pandas as pd
 
-from postmarg.adapters import arrays, files, frames, nutpie, stacked, stan
-from postmarg.adapters.bounds import Angles, with_angles, with_bounds
-from postmarg.adapters.trace import Trace, as_trace
-from postmarg.adapters.weights import attached, with_weights
+from postmarg.adapters.files import reading, stan
+from postmarg.adapters.samplers import arrays, nutpie
+from postmarg.adapters.tables import frames
+from postmarg.adapters.traces import stacked
+from postmarg.adapters.traces.bounds import Angles, with_angles, with_bounds
+from postmarg.adapters.traces.trace import Trace, as_trace
+from postmarg.adapters.traces.weights import attached, with_weights
 from postmarg.core.errors import InputError, first_line
-from postmarg.posterior.draws import Draws
-from postmarg.posterior.validation import check_count
+from postmarg.posterior.inputs.draws import Draws
+from postmarg.posterior.inputs.validation import check_count
 
 NOT_EVALUATED = (
     "The model could not be evaluated on this trace ({}). Check that it is the model, with the data, "
@@ -76,7 +79,7 @@ def to_draws(
 def _opened(source: Any, group: str, will_be_thinned: bool) -> Any:
     """Turn files, tables and samplers' own objects into something that `as_trace` reads."""
     if _comes_from(source, "numpyro"):
-        from postmarg.adapters.numpyro import trace_of
+        from postmarg.adapters.samplers.numpyro import trace_of
 
         return trace_of(source)
     if _comes_from(source, "cmdstanpy"):
@@ -84,7 +87,7 @@ def _opened(source: Any, group: str, will_be_thinned: bool) -> Any:
     if isinstance(source, str | os.PathLike):
         source = [source]
     if isinstance(source, list | tuple) and source and all(isinstance(path, str | os.PathLike) for path in source):
-        return files.read(source, group, will_be_thinned)
+        return reading.read(source, group, will_be_thinned)
     return frames.from_frame(source, "The DataFrame") if isinstance(source, pd.DataFrame) else source
 
 
@@ -110,7 +113,7 @@ def _with_gradients(trace: Trace, model: Any, gradients: Any, progress: bool | N
 def _from_model(trace: Trace, model: Any, progress: bool | None, group: str) -> Draws:
     """Heavy libraries load only here."""
     if _comes_from(model, "pymc") and group in ("posterior", "prior"):
-        from postmarg.adapters.pymc import from_pymc
+        from postmarg.adapters.samplers.pymc import from_pymc
 
         return from_pymc(trace, model, progress, prior=group == "prior")
     if not any(_comes_from(model, package) for package in ("pymc", "numpyro", "bambi")):
@@ -121,10 +124,10 @@ def _from_model(trace: Trace, model: Any, progress: bool | None, group: str) -> 
     if group != "posterior":
         return Draws(trace.variables(), trace.chain_lengths, advice=OTHER_GROUP)
     if _comes_from(model, "numpyro"):
-        from postmarg.adapters.numpyro import from_numpyro
+        from postmarg.adapters.samplers.numpyro import from_numpyro
 
         return from_numpyro(trace, model)
-    from postmarg.adapters.bambi import from_bambi
+    from postmarg.adapters.samplers.bambi import from_bambi
 
     return from_bambi(trace, model, progress)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from postmarg.adapters.metropolis import random_walk
+from postmarg.adapters.samplers.metropolis import random_walk
 from postmarg.api import marginals
 from postmarg.core.estimate import Estimate
 from postmarg.core.types import Array, Seed

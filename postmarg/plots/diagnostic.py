@@ -8,8 +8,8 @@ import numpy as np
 from postmarg.core.types import Array
 from postmarg.plots.marginals import HEADROOM, ceiling, line_grid
 from postmarg.plots.panels import BLUE, RED, draw_band, legend, name_axis, panels, show_cautions
-from postmarg.posterior.diagnosis import slopes
-from postmarg.posterior.marginal import Marginal
+from postmarg.posterior.diagnostics.slopes import slopes
+from postmarg.posterior.results.marginal import Marginal
 
 
 def plot_diagnostic(marginal: Marginal, ax: Any = None) -> Array:

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from postmarg import arviz_compat
 from postmarg.core.errors import InputError, warn
 from postmarg.core.types import Array
 from postmarg.plots.panels import BLUE, GREEN, ORANGE, PALETTE, draw_band, legend, name_axis, panels, show_cautions
-from postmarg.posterior import arviz_compat
-from postmarg.posterior.marginal import Marginal, default_probability
+from postmarg.posterior.results.marginal import Marginal, default_probability
 
 NAMES = {"stein": "postmarg", "smooth": "postmarg, smooth", "sensitivity": "Published estimator", "kde": "KDE"}
 HEADROOM = 1.08

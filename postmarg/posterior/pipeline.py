@@ -14,16 +14,16 @@ from postmarg.core.progress import progress_bar
 from postmarg.core.support import Support
 from postmarg.core.threads import single_threaded
 from postmarg.core.types import Array
-from postmarg.posterior import chains, checks, shape
-from postmarg.posterior.controls import Surroundings
-from postmarg.posterior.derived import derived_quantities
-from postmarg.posterior.draws import Column, Draws, Variable, read_columns
-from postmarg.posterior.estimators import Settings, estimate
-from postmarg.posterior.marginal import Marginal
-from postmarg.posterior.quantity import Pivot, Quantity
-from postmarg.posterior.result import Marginals
-from postmarg.posterior.selection import Selection
-from postmarg.posterior.survey import Survey, survey
+from postmarg.posterior.controls.regression import Surroundings
+from postmarg.posterior.controls.screening import Survey, survey
+from postmarg.posterior.diagnostics import chains, identities, shape
+from postmarg.posterior.fit import Settings, estimate
+from postmarg.posterior.inputs.derived import derived_quantities
+from postmarg.posterior.inputs.draws import Column, Draws, Variable, read_columns
+from postmarg.posterior.inputs.quantity import Pivot, Quantity
+from postmarg.posterior.inputs.selection import Selection
+from postmarg.posterior.results.marginal import Marginal
+from postmarg.posterior.results.marginals import Marginals
 
 CHUNK = 2**15  # draws times marginals
 DERIVED_CHUNK = 2**22  # larger, because each chunk evaluates the model afresh
@@ -149,4 +149,4 @@ def _fault(draws: Draws, survey: Survey | None, pivot: Pivot | None) -> str:
     if survey.out_of_step:
         return OUT_OF_STEP
     z = survey.z[list(pivot.replaced)].max()
-    return checks.identity_note(z, draws.gradients_from_model) if z > Z_LIMIT else ""
+    return identities.identity_note(z, draws.gradients_from_model) if z > Z_LIMIT else ""

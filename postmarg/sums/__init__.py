@@ -8,8 +8,8 @@ from postmarg.sums.copulas.gaussian import Gaussian, Independence
 from postmarg.sums.copulas.gumbel import Gumbel
 from postmarg.sums.copulas.student import StudentT
 from postmarg.sums.copulas.survival import Survival
-from postmarg.sums.fixed import Sum
-from postmarg.sums.laws import Empirical, Layer
+from postmarg.sums.fixed.interface import Sum
+from postmarg.sums.margins.laws import Empirical, Layer
 from postmarg.sums.sampled import SampledSum
 
 __all__ = [

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from postmarg.core.logs import leave_one_out
-from postmarg.core.streams import Stream
 from postmarg.core.support import Support
 from postmarg.core.types import Array
 from postmarg.sums.copulas.base import Conditional, Copula, Latent, unwrapped
 from postmarg.sums.copulas.gaussian import Gaussian
-from postmarg.sums.counts import fixed_count
 from postmarg.sums.margins.base import Link, Margin, convert
 from postmarg.sums.margins.tails import StopLoss, stop_loss_of
-from postmarg.sums.simulation import block_rows
+from postmarg.sums.numerics.logs import leave_one_out
+from postmarg.sums.numerics.streams import Stream
+from postmarg.sums.requests.simulation import block_rows
+from postmarg.sums.transform.counts import fixed_count
 from postmarg.sums.transform.parts import TIE
 from postmarg.sums.transform.term import CompoundTerm
 from postmarg.sums.transform.total import Block, Total

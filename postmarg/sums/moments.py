@@ -14,7 +14,6 @@ import numpy as np
 from scipy import special
 
 from postmarg.core.estimate import Estimate
-from postmarg.core.logs import log_normal_pdf
 from postmarg.core.types import Array
 from postmarg.sums.copulas.base import Copula
 from postmarg.sums.estimators.base import needs_density
@@ -22,6 +21,7 @@ from postmarg.sums.margins.base import Margin
 from postmarg.sums.margins.families import Normal
 from postmarg.sums.margins.tails import remainder
 from postmarg.sums.model import Model
+from postmarg.sums.numerics.logs import log_normal_pdf
 from postmarg.sums.transform.total import Block, Total, times
 
 NODES = 512  # intervals along each axis, for up to `FEW_PAIRS` different pairs; more pairs get fewer

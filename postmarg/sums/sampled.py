@@ -11,8 +11,8 @@ from postmarg.core.errors import InputError, warn
 from postmarg.core.estimate import Estimate, check_points
 from postmarg.core.types import Array
 from postmarg.sums.estimators.sensitivity import Field
-from postmarg.sums.findings import Findings, distinct
-from postmarg.sums.simulation import FEWEST_EFFECTIVE, Outcome
+from postmarg.sums.requests.results import Findings, distinct
+from postmarg.sums.requests.simulation import FEWEST_EFFECTIVE, Outcome
 
 FEWEST_DRAWS = 100
 MISFIT = (

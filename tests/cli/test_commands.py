@@ -5,7 +5,7 @@ from scipy import stats
 
 import postmarg
 from postmarg.cli import commands, main
-from postmarg.posterior.estimators import METHODS
+from postmarg.posterior.fit import METHODS
 from tests.helpers import assert_agrees, normals
 
 MODEL = """

@@ -6,9 +6,12 @@ from scipy import interpolate, stats
 
 from postmarg.core.batches import fold_slices
 from postmarg.core.support import Support
-from postmarg.posterior import controls, newton, pilot, stein
-from postmarg.posterior.mesh import build_mesh, local_variance
-from postmarg.posterior.spline import AT_CELL_CENTRES, LogSpline, at_nodes, basis_cubics
+from postmarg.posterior.controls import regression
+from postmarg.posterior.density.mesh import build_mesh, local_variance
+from postmarg.posterior.density.spline import AT_CELL_CENTRES, LogSpline, at_nodes, basis_cubics
+from postmarg.posterior.logspline import newton
+from postmarg.posterior.logspline.fit import fit_pilot, pilot_noise, refit_without_each_fold
+from postmarg.posterior.methods import correction
 
 
 def noisy_logistic(seed, n=4000):
@@ -21,16 +24,16 @@ def noisy_logistic(seed, n=4000):
 @pytest.mark.parametrize("seed", range(3))
 def test_correction_equals_the_identity_summed_over_draws(seed, monkeypatch):
     """f(s) = mean(w h + w′), where w comes from a dense solve for the Green's function."""
-    monkeypatch.setattr(stein, "local_variance", lambda squares, counts: np.ones_like(squares))
+    monkeypatch.setattr(correction, "local_variance", lambda squares, counts: np.ones_like(squares))
     mesh, score = noisy_logistic(seed)
-    fit = pilot.fit_pilot(mesh, mesh.scores(score))
-    fast = stein.correct(mesh, score, np.zeros_like(score), fit)[0] * np.exp(at_nodes(fit.cubics(fit.theta)))
+    fit = fit_pilot(mesh, mesh.scores(score))
+    fast = correction.correct(mesh, score, np.zeros_like(score), fit)[0] * np.exp(at_nodes(fit.cubics(fit.theta)))
 
-    variance = fit.time_ratio + stein.VARIANCE_FLOOR / mesh.spread**2
+    variance = fit.time_ratio + correction.VARIANCE_FLOOR / mesh.spread**2
     grid = np.linspace(mesh.knots[0], mesh.knots[-1], 1500)
     step, picks = grid[1] - grid[0], np.searchsorted(mesh.nodes, [-1.5, 0, 1])
     slow = np.zeros(3)
-    for theta, fold in zip(pilot.refit_without_each_fold(fit), fold_slices(4000), strict=True):
+    for theta, fold in zip(refit_without_each_fold(fit), fold_slices(4000), strict=True):
         log_q, x = LogSpline(mesh.knots, fit.cubics(theta)), mesh.x[fold]
         residual = score[fold] - (log_q(x + 1e-6) - log_q(x - 1e-6)) / 2e-6
         difference = np.diff(np.eye(len(grid)), axis=0) / step
@@ -53,12 +56,12 @@ def test_cross_fit_equals_least_squares_on_the_other_folds(seed):
         rest = np.delete(np.arange(400), fold)
         root = np.sqrt(weights[rest])
         slow[fold] = np.linalg.lstsq((useful[:, rest] * root).T, target[rest] * root)[0] @ useful[:, fold]
-    assert controls.cross_fit([useful, useless], target, weights)[0] == pytest.approx(slow, abs=1e-6)
+    assert regression.cross_fit([useful, useless], target, weights)[0] == pytest.approx(slow, abs=1e-6)
 
 
 def test_pilot_is_stationary_for_the_objective_written_on_draws():
     mesh, _ = noisy_logistic(0)
-    fit = pilot.fit_pilot(mesh, None)
+    fit = fit_pilot(mesh, None)
     time, grid = 4000 / fit.sums[:, 0].sum(), np.linspace(mesh.knots[0], mesh.knots[-1], 4001)
 
     def objective(theta):
@@ -66,7 +69,7 @@ def test_pilot_is_stationary_for_the_objective_written_on_draws():
         likelihood = 4000 * np.trapezoid(np.exp(log_q(grid)), grid) - log_q(mesh.x).sum()
         return likelihood / time + theta @ fit.penalty @ theta / 2
 
-    nudges = pilot.pilot_noise(fit)[:32] * 6  # each about one standard error long
+    nudges = pilot_noise(fit)[:32] * 6  # each about one standard error long
     assert min(objective(fit.theta + sign * nudge) for nudge in nudges for sign in (1, -1)) > objective(fit.theta)
 
 
@@ -88,7 +91,7 @@ def test_compiled_detrending_equals_a_line_fitted_in_each_interval():
 
 def test_banded_evidence_equals_the_dense_formula():
     mesh, _ = noisy_logistic(0)
-    fit, log_strengths = pilot.fit_pilot(mesh, None), np.array([-2.0, 3, 8])
+    fit, log_strengths = fit_pilot(mesh, None), np.array([-2.0, 3, 8])
     sums, values = fit.sums.sum(axis=0), (fit.basis @ AT_CELL_CENTRES).reshape(len(fit.theta), -1)
     expected = sums[3] * np.exp(fit.theta @ values)
     hessian = values * expected @ values.T

@@ -6,7 +6,7 @@ from scipy import special, stats
 
 from models.sums import truths
 from postmarg import sums
-from postmarg.sums import risk
+from postmarg.sums.fixed import risk
 from tests.helpers import assert_agrees
 
 CORRELATION = np.array([[1, 0.5, -0.2], [0.5, 1, 0.3], [-0.2, 0.3, 1]])

@@ -8,8 +8,8 @@ import pytest
 from scipy import integrate, stats
 
 from postmarg import InputError, PostmargWarning, sums
-from postmarg.sums import solvers
 from postmarg.sums.estimators import ESTIMATORS
+from postmarg.sums.fixed import solvers
 from tests.helpers import assert_agrees, correlated_normal
 
 PAIRS = {

@@ -7,8 +7,8 @@ import pytest
 from scipy import integrate, stats
 
 from postmarg import InputError, PostmargWarning, sums
-from postmarg.sums.laws import as_margin
 from postmarg.sums.margins.discrete import common_unit
+from postmarg.sums.margins.laws import as_margin
 from postmarg.sums.transform.lattice import spread
 from tests.helpers import assert_agrees
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from postmarg.sums.laws import as_margin
 from postmarg.sums.margins.families import SCORES
+from postmarg.sums.margins.laws import as_margin
 from postmarg.sums.margins.tails import has_mean, stop_loss_of, tilt_limit
 
 SHAPES = {"beta": (2, 3), "burr12": (2, 3), "truncnorm": (-1, 2)} | dict.fromkeys(

@@ -11,8 +11,8 @@ import numpy as np
 from postmarg.core.types import Array
 from postmarg.sums.compound.paths import Kernel, simulation, sums_and_maxima
 from postmarg.sums.compound.portfolio import Portfolio
-from postmarg.sums.options import Options
-from postmarg.sums.simulation import Request
+from postmarg.sums.requests.options import Options
+from postmarg.sums.requests.simulation import Request
 
 
 def _prepare(portfolio: Portfolio, request: Request, options: Options) -> Kernel:

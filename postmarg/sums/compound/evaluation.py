@@ -6,9 +6,9 @@ from postmarg.core.errors import InputError, listing, unknown_name
 from postmarg.core.types import Array
 from postmarg.sums.compound import asmussen_kroese, passage, recursion, stratified
 from postmarg.sums.compound.portfolio import Method, Portfolio
-from postmarg.sums.findings import Findings
-from postmarg.sums.options import Options
-from postmarg.sums.simulation import Kind, Request
+from postmarg.sums.requests.options import Options
+from postmarg.sums.requests.results import Findings
+from postmarg.sums.requests.simulation import Kind, Request
 from postmarg.sums.transform.solvers import Fourier, why_not_fft
 
 

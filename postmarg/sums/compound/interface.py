@@ -16,17 +16,17 @@ from postmarg.sums.compound import risk
 from postmarg.sums.compound.evaluation import evaluate, request_at, solver_of
 from postmarg.sums.compound.paths import sums_and_maxima
 from postmarg.sums.compound.portfolio import Portfolio
-from postmarg.sums.counts import as_count
-from postmarg.sums.findings import Findings, distinct
-from postmarg.sums.laws import Term, as_margin, draw_cost, plain_draws
 from postmarg.sums.margins.base import Margin
 from postmarg.sums.margins.discrete import Discrete, common_unit, in_units
-from postmarg.sums.options import Keywords, Options, answer
-from postmarg.sums.simulation import Kind
+from postmarg.sums.margins.laws import Term, as_margin, draw_cost, plain_draws
+from postmarg.sums.requests.options import Keywords, Options, answer
+from postmarg.sums.requests.reference import Witness
+from postmarg.sums.requests.results import Findings, distinct
+from postmarg.sums.requests.simulation import Kind
+from postmarg.sums.transform.counts import as_count
 from postmarg.sums.transform.solvers import why_not_fft
 from postmarg.sums.transform.term import CompoundTerm
 from postmarg.sums.transform.total import Block, Total
-from postmarg.sums.witness import Witness
 
 MOST_STEMS = 100_000  # units across a plot
 

@@ -16,8 +16,8 @@ from postmarg.core.types import Array
 from postmarg.sums.compound.paths import Kernel, draw_claims, simulation
 from postmarg.sums.compound.portfolio import Portfolio, needs_nonnegative_claims
 from postmarg.sums.compound.stratified import heavy_tail_caveat
-from postmarg.sums.options import Options
-from postmarg.sums.simulation import Request
+from postmarg.sums.requests.options import Options
+from postmarg.sums.requests.simulation import Request
 
 PILOT = 1000
 

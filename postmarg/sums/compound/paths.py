@@ -7,9 +7,9 @@ import numpy as np
 
 from postmarg.core.types import Array
 from postmarg.sums.compound.portfolio import Method, Portfolio
-from postmarg.sums.findings import Findings
-from postmarg.sums.options import DEFAULT_REPLICATIONS, Options
-from postmarg.sums.simulation import Plan, Request
+from postmarg.sums.requests.options import DEFAULT_REPLICATIONS, Options
+from postmarg.sums.requests.results import Findings
+from postmarg.sums.requests.simulation import Plan, Request
 from postmarg.sums.transform.parts import TIE
 
 MOST_WORK = 5e9  # claims drawn and compared in one call: a minute or two

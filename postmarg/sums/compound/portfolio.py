@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from postmarg.core.types import Array
-from postmarg.sums.counts import Count
-from postmarg.sums.findings import Findings
 from postmarg.sums.margins.base import Margin
 from postmarg.sums.margins.tails import has_mean
-from postmarg.sums.options import Options
-from postmarg.sums.simulation import Request
+from postmarg.sums.requests.options import Options
+from postmarg.sums.requests.results import Findings
+from postmarg.sums.requests.simulation import Request
+from postmarg.sums.transform.counts import Count
 from postmarg.sums.transform.total import Block, Total, times
 
 

@@ -11,14 +11,14 @@ from functools import partial
 
 import numpy as np
 
-from postmarg.core.logs import log_sum
 from postmarg.core.types import Array
 from postmarg.sums.compound.portfolio import Method, Portfolio, needs_nonnegative_claims
-from postmarg.sums.counts import Count
-from postmarg.sums.findings import Findings
 from postmarg.sums.margins.discrete import Discrete
-from postmarg.sums.options import Options
-from postmarg.sums.simulation import Request
+from postmarg.sums.numerics.logs import log_sum
+from postmarg.sums.requests.options import Options
+from postmarg.sums.requests.results import Findings
+from postmarg.sums.requests.simulation import Request
+from postmarg.sums.transform.counts import Count
 
 MOST_SECONDS = 10.0  # by the formula in `seconds`, not by a clock
 EPSILON = np.finfo(float).eps

@@ -7,13 +7,13 @@ from functools import partial
 import numpy as np
 
 from postmarg.core.types import Array
-from postmarg.sums import inversion
 from postmarg.sums.compound.evaluation import INFINITE_MEAN, evaluate, request_at, solver_of
 from postmarg.sums.compound.portfolio import Portfolio
-from postmarg.sums.findings import Findings
-from postmarg.sums.options import Options
-from postmarg.sums.quantile_search import TIE, quantiles
-from postmarg.sums.simulation import Request
+from postmarg.sums.requests import inversion
+from postmarg.sums.requests.options import Options
+from postmarg.sums.requests.quantile_search import TIE, quantiles
+from postmarg.sums.requests.results import Findings
+from postmarg.sums.requests.simulation import Request
 from postmarg.sums.transform.solvers import why_not_fft
 
 ROUGH = 0.01  # the relative error that is enough while bracketing

@@ -13,8 +13,8 @@ from postmarg.core.types import Array
 from postmarg.sums.compound.paths import Kernel, draw_claims, payoff, simulation, sums_and_maxima
 from postmarg.sums.compound.portfolio import Portfolio
 from postmarg.sums.margins.tails import has_spike, tail_index
-from postmarg.sums.options import Options
-from postmarg.sums.simulation import Request
+from postmarg.sums.requests.options import Options
+from postmarg.sums.requests.simulation import Request
 
 STRATIFIED_SHARE = 0.999
 

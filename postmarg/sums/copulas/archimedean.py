@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from postmarg.core.logs import leave_one_out, log_sum
 from postmarg.core.types import Array, Seed
 from postmarg.sums.copulas.base import Conditional, Copula, Latent
 from postmarg.sums.margins.base import Link
+from postmarg.sums.numerics.logs import leave_one_out, log_sum
 
 
 class Archimedean(Copula):

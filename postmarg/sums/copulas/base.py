@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from postmarg.core.errors import InputError
-from postmarg.core.logs import log_normal_pdf
 from postmarg.core.types import Array, Seed
 from postmarg.sums.margins.base import Link
+from postmarg.sums.numerics.logs import log_normal_pdf
 
 _FLIPPED: dict[Link, Link] = {"normal": "normal", "logcdf": "logsf", "logsf": "logcdf"}
 

@@ -3,11 +3,11 @@
 import numpy as np
 from scipy import special
 
-from postmarg.core.logs import log_expm1, softplus
 from postmarg.core.types import Array
 from postmarg.sums.copulas.archimedean import Archimedean
 from postmarg.sums.copulas.base import check_range
 from postmarg.sums.margins.general import standard_family
+from postmarg.sums.numerics.logs import log_expm1, softplus
 
 
 class Clayton(Archimedean):

@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 from scipy import integrate, optimize
 
 from postmarg.core.errors import InputError
-from postmarg.core.logs import LOG_HALF, cloglog, inverse_cloglog, log1mexp, log_expm1, log_sum, softplus
 from postmarg.core.types import Array
 from postmarg.sums.copulas.archimedean import Archimedean
 from postmarg.sums.copulas.base import check_range
 from postmarg.sums.margins.base import Link
+from postmarg.sums.numerics.logs import LOG_HALF, cloglog, inverse_cloglog, log1mexp, log_expm1, log_sum, softplus
 
 
 class Frank(Archimedean):

@@ -4,10 +4,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from postmarg.core.logs import log_sum
 from postmarg.core.types import Array
 from postmarg.sums.copulas.archimedean import Archimedean
 from postmarg.sums.copulas.base import check_range
+from postmarg.sums.numerics.logs import log_sum
 
 
 class Gumbel(Archimedean):

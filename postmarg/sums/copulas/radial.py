@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import interpolate, special
 
-from postmarg.core.logs import log1mexp, log_sum
 from postmarg.core.types import Array
 from postmarg.sums.copulas.archimedean import Archimedean
+from postmarg.sums.numerics.logs import log1mexp, log_sum
 
 _LAGUERRE_POINTS, _LAGUERRE_WEIGHTS = special.roots_laguerre(32)
 NODES = 257

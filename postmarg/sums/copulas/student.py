@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from postmarg.core.logs import log_normal_pdf
 from postmarg.core.types import Array
 from postmarg.sums.copulas.base import Conditional, Copula, Latent, check_range
 from postmarg.sums.copulas.gaussian import Factors, Gaussian
 from postmarg.sums.margins.base import Link, Margin
 from postmarg.sums.margins.general import standard_family
+from postmarg.sums.numerics.logs import log_normal_pdf
 
 
 class StudentT(Copula):

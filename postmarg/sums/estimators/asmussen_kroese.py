@@ -13,12 +13,12 @@ from functools import partial
 
 import numpy as np
 
-from postmarg.core.logs import leave_one_out
 from postmarg.core.types import Array
 from postmarg.sums.copulas.archimedean import Archimedean
 from postmarg.sums.estimators.base import Estimator, Setup, conditional_cost, needs_conditionals, needs_no_atoms
 from postmarg.sums.model import Given, Model
-from postmarg.sums.simulation import Kind, Plan, Request
+from postmarg.sums.numerics.logs import leave_one_out
+from postmarg.sums.requests.simulation import Kind, Plan, Request
 
 
 def _as_largest(given: Given, kind: Kind, i: int, floor: Array, point: float, upper: bool) -> Array:

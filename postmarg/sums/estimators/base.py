@@ -8,7 +8,7 @@ import numpy as np
 from postmarg.sums.copulas.gaussian import Gaussian
 from postmarg.sums.copulas.student import StudentT
 from postmarg.sums.model import Model
-from postmarg.sums.simulation import Kind, Plan, Request
+from postmarg.sums.requests.simulation import Kind, Plan, Request
 
 NAMES: dict[Kind, str] = {"pdf": "densities", "tail": "probabilities", "stop_loss": "stop-loss premiums"}
 

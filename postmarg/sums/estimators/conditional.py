@@ -15,7 +15,7 @@ from postmarg.core.types import Array
 from postmarg.sums.estimators.base import Estimator, Setup, conditional_cost, needs_conditionals, needs_no_atoms
 from postmarg.sums.margins.tails import has_spike
 from postmarg.sums.model import Given, Model
-from postmarg.sums.simulation import Kind, Plan, Request
+from postmarg.sums.requests.simulation import Kind, Plan, Request
 
 INFINITE_VARIANCE = (
     "A term's density has a spike at its bound that gives conditional Monte Carlo an infinite variance. "

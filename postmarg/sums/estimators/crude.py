@@ -8,7 +8,7 @@ from postmarg.core.sensitivity import split_sums
 from postmarg.core.types import Array
 from postmarg.sums.estimators.base import Estimator, Setup
 from postmarg.sums.model import Model
-from postmarg.sums.simulation import Plan, Request, Tally, tally
+from postmarg.sums.requests.simulation import Plan, Request, Tally, tally
 
 
 def count_beyond(total: Array, request: Request) -> Tally:

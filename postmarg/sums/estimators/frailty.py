@@ -16,7 +16,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, optimize, special
 
-from postmarg.core.logs import log_normal_pdf, log_sum
 from postmarg.core.types import Array
 from postmarg.sums.copulas.archimedean import Archimedean
 from postmarg.sums.copulas.gaussian import Gaussian, residual_root
@@ -25,8 +24,9 @@ from postmarg.sums.copulas.student import StudentT, log_t_density
 from postmarg.sums.estimators.base import Estimator, Setup, needs_unbroken_terms
 from postmarg.sums.margins.general import standard_family
 from postmarg.sums.model import Model
-from postmarg.sums.proposal import reweighted_normal
-from postmarg.sums.simulation import Plan, Request
+from postmarg.sums.numerics.logs import log_normal_pdf, log_sum
+from postmarg.sums.numerics.proposal import reweighted_normal
+from postmarg.sums.requests.simulation import Plan, Request
 
 TOLERANCE = 1e-8  # on the straightened sum
 ITERATIONS = 120

@@ -1,7 +1,7 @@
 """Importance sampling for any copula and any margins, atoms included. This is not in the papers.
 
 The independent normal scores behind the copula are drawn from a mixture of normals: one for each term that can
-reach the tail alone, and one for all together. They are fitted to the particles of `postmarg.sums.splitting`.
+reach the tail alone, and one for all together. They are fitted to the particles of `splitting.py`.
 No component is narrower than the true law in any direction, which keeps the weights' variance finite.
 
 A density uses the hazard rate h_i of one term given the rest: f(s) = E[1{S > s} h_i(s − S₋ᵢ)], where i is the
@@ -14,16 +14,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from postmarg.core.logs import leave_one_out, log_sum
 from postmarg.core.types import Array
 from postmarg.sums.copulas.base import Latent
 from postmarg.sums.estimators.base import Estimator, Setup, conditional_cost, needs_density
 from postmarg.sums.estimators.crude import controlled_excess, own_excesses
+from postmarg.sums.estimators.splitting import Level, descent
 from postmarg.sums.margins.base import DEEPEST, LARGEST
 from postmarg.sums.margins.tails import tail_index
 from postmarg.sums.model import Given, Model
-from postmarg.sums.simulation import Plan, Request
-from postmarg.sums.splitting import Level, descent
+from postmarg.sums.numerics.logs import leave_one_out, log_sum
+from postmarg.sums.requests.simulation import Plan, Request
 
 MOST_TERMS = 128  # beyond that, the particles are too few for each term's own component
 ELITE = 0.12  # the least share of a level's particles from which a mixture is fitted

@@ -15,13 +15,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize, special
 
-from postmarg.core.logs import log_normal_pdf, log_sum
 from postmarg.core.types import Array
 from postmarg.sums.copulas.gaussian import Gaussian, residual_root
 from postmarg.sums.estimators.base import Estimator, Setup
 from postmarg.sums.margins.families import Lognormal
 from postmarg.sums.model import Model
-from postmarg.sums.simulation import Kind, Plan, Request
+from postmarg.sums.numerics.logs import log_normal_pdf, log_sum
+from postmarg.sums.requests.simulation import Kind, Plan, Request
 
 FAR = 60.0  # a root beyond this many standard deviations is as good as infinite
 

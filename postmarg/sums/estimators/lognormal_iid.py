@@ -15,13 +15,13 @@ from functools import partial
 import numpy as np
 from scipy import linalg, special
 
-from postmarg.core.logs import log_sum
 from postmarg.core.types import Array
 from postmarg.sums.estimators.base import Estimator, Setup
 from postmarg.sums.estimators.lognormal import along_direction, logs_of, why_not_lognormal
 from postmarg.sums.model import Model
-from postmarg.sums.proposal import Proposal, reweighted_normal
-from postmarg.sums.simulation import Plan, Request
+from postmarg.sums.numerics.logs import log_sum
+from postmarg.sums.numerics.proposal import Proposal, reweighted_normal
+from postmarg.sums.requests.simulation import Plan, Request
 
 
 def _plan(model: Model, request: Request, setup: Setup, signs: tuple[int, ...]) -> Plan:

@@ -11,11 +11,11 @@ import numpy as np
 
 from postmarg.core import sensitivity
 from postmarg.core.errors import InputError
-from postmarg.core.streams import Stream
 from postmarg.core.types import Array
 from postmarg.sums.estimators.base import Estimator, Setup, needs_gradient
 from postmarg.sums.model import Model
-from postmarg.sums.simulation import Plan, Request, Tally, block_rows
+from postmarg.sums.numerics.streams import Stream
+from postmarg.sums.requests.simulation import Plan, Request, Tally, block_rows
 
 LARGEST_PILOT = 2**18
 

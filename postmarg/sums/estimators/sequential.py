@@ -17,7 +17,7 @@ from postmarg.sums.copulas.gaussian import Gaussian
 from postmarg.sums.estimators.base import Estimator, Setup, needs_density, needs_gradient, needs_no_atoms
 from postmarg.sums.estimators.sensitivity import Field
 from postmarg.sums.model import Model
-from postmarg.sums.simulation import Plan, Request
+from postmarg.sums.requests.simulation import Plan, Request
 
 
 def _plan(model: Model, request: Request, setup: Setup) -> Plan:

@@ -11,15 +11,15 @@ from functools import partial
 import numpy as np
 from scipy import optimize, special
 
-from postmarg.core.logs import leave_one_out, log_normal_pdf
 from postmarg.core.types import Array
 from postmarg.sums.estimators.base import Estimator, Setup, needs_no_atoms
 from postmarg.sums.estimators.conditional import integrated_out, widest_term
 from postmarg.sums.margins.base import Ladder
 from postmarg.sums.margins.tails import tilt_limit
 from postmarg.sums.model import Given, Model
-from postmarg.sums.proposal import Proposal, reweighted_normal
-from postmarg.sums.simulation import Plan, Request
+from postmarg.sums.numerics.logs import leave_one_out, log_normal_pdf
+from postmarg.sums.numerics.proposal import Proposal, reweighted_normal
+from postmarg.sums.requests.simulation import Plan, Request
 
 
 def _limit(model: Model, upper: bool) -> float:

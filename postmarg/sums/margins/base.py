@@ -10,9 +10,9 @@ from typing import Any, Literal
 import numpy as np
 from scipy import special
 
-from postmarg.core.logs import LOG_HALF, log1mexp, log_normal_pdf
 from postmarg.core.support import Support
 from postmarg.core.types import Array
+from postmarg.sums.numerics.logs import LOG_HALF, log1mexp, log_normal_pdf
 
 # How a copula hands over a uniform U without losing either tail: as Φ⁻¹(U), log U or log(1 − U).
 Link = Literal["normal", "logcdf", "logsf"]

@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from postmarg.core.logs import log_normal_pdf
 from postmarg.core.support import Support
 from postmarg.core.types import Array
 from postmarg.sums.margins.base import Gammas, Link, Margin, convert
+from postmarg.sums.numerics.logs import log_normal_pdf
 
 
 class Family(Margin):

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from postmarg.core.logs import leave_one_out, log_sum
 from postmarg.core.types import Array
+from postmarg.sums.numerics.logs import leave_one_out, log_sum
 from postmarg.sums.transform.lattice import TRACE, spread
 from postmarg.sums.transform.total import Block, Total, times
 

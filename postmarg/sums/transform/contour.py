@@ -11,7 +11,7 @@ from scipy import special
 
 from postmarg.core.types import Array
 from postmarg.sums.margins.base import Gammas
-from postmarg.sums.simulation import Kind
+from postmarg.sums.requests.simulation import Kind
 
 EPSILON = np.finfo(float).eps
 BEND = 0.5  # of a hyperbola; under 1, so that a normal term still decays along it

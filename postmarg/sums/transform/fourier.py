@@ -11,7 +11,7 @@ import numpy as np
 
 from postmarg.core.types import Array
 from postmarg.sums.margins.base import NO_ATOMS, Atoms
-from postmarg.sums.simulation import Kind
+from postmarg.sums.requests.simulation import Kind
 from postmarg.sums.transform import parts
 from postmarg.sums.transform.grid import EPSILON, LARGEST_SIZE, blurred_grid, exact_grid, step_of
 from postmarg.sums.transform.parts import TIE, Parts

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from postmarg.core.types import Array
-from postmarg.sums.simulation import Kind
+from postmarg.sums.requests.simulation import Kind
 from postmarg.sums.transform.lattice import Claims, CutOff, large_claim, some_large_claim
 from postmarg.sums.transform.parts import Parts
 from postmarg.sums.transform.total import Block, Total

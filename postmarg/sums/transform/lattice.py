@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from postmarg.core.logs import leave_one_out, log_sum
 from postmarg.core.types import Array
 from postmarg.sums.margins.base import Margin
+from postmarg.sums.numerics.logs import leave_one_out, log_sum
 from postmarg.sums.transform.total import Block
 
 TRACE = 1e-300  # of mass, which keeps logarithms finite when every claim is cut off

@@ -11,11 +11,11 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from postmarg.core.logs import leave_one_out
 from postmarg.core.types import Array
 from postmarg.sums.margins.base import Atoms
 from postmarg.sums.margins.discrete import Discrete, common_unit
-from postmarg.sums.simulation import Kind
+from postmarg.sums.numerics.logs import leave_one_out
+from postmarg.sums.requests.simulation import Kind
 from postmarg.sums.transform.total import Block, Total
 
 TIE = 1e-12  # relative: values this close are one atom, since 0.1 + 0.2 is not quite 0.3

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from postmarg.core.types import Array
-from postmarg.sums.findings import UNDERFLOW
+from postmarg.sums.requests.results import UNDERFLOW
 from postmarg.sums.transform.grid import UNKNOWN, Grid
 from postmarg.sums.transform.window import Window
 

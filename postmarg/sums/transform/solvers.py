@@ -6,10 +6,10 @@ import numpy as np
 
 from postmarg.core.support import Support
 from postmarg.core.types import Array
-from postmarg.sums.deterministic import Solver, table_error
-from postmarg.sums.findings import Findings
 from postmarg.sums.margins.base import Atoms
-from postmarg.sums.simulation import Kind
+from postmarg.sums.requests.deterministic import Solver, table_error
+from postmarg.sums.requests.results import Findings
+from postmarg.sums.requests.simulation import Kind
 from postmarg.sums.transform import contour, fourier
 from postmarg.sums.transform.chernoff import ceiling
 from postmarg.sums.transform.grid import EPSILON, UNKNOWN

@@ -8,10 +8,10 @@ import numpy as np
 
 from postmarg.core.support import Support
 from postmarg.core.types import Array
-from postmarg.sums.counts import Count
 from postmarg.sums.margins.base import Gammas, Margin
 from postmarg.sums.margins.derived import moved
 from postmarg.sums.margins.tails import StopLoss, has_mean, mean_and_variance, stop_loss_of
+from postmarg.sums.transform.counts import Count
 
 
 def times(n: float, x: float) -> float:

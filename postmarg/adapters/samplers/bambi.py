@@ -1,0 +1,88 @@
+"""A trace with its Bambi model.
+
+Bambi samples a centred intercept and standardised group offsets, but returns the uncentred
+intercept and drops the offsets. Both are put back for the PyMC model underneath.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pytensor.graph.traversal import ancestors
+
+from postmarg.adapters.samplers.pymc import aligned, from_ordered
+from postmarg.adapters.traces.trace import Trace, table
+from postmarg.core.errors import InputError
+from postmarg.core.types import Array, Seed
+from postmarg.posterior.inputs.draws import Draws, Variable
+
+
+def from_bambi(trace: Trace, model: Any, progress: bool | None) -> Draws:
+    """Return the variables that Bambi reports, with gradients from its PyMC model."""
+    if not model.built:
+        raise InputError("The Bambi model has not been built. Call model.build() first.")
+    return aligned(trace, model.backend.model, lambda ordered: _from_ordered(ordered, model, progress))
+
+
+def _from_ordered(trace: Trace, model: Any, progress: bool | None) -> Draws:
+    backend, posterior, reported = model.backend, trace.posterior.copy(), trace.variables()
+    for rv in backend.model.free_RVs:
+        effect = rv.name.removesuffix("_offset")
+        if rv.name not in posterior and effect in posterior and effect in backend.model.named_vars:
+            # An alias may have renamed the scale, so it is found in the graph: the effect is offset times scale.
+            others = [other for other in backend.model.free_RVs if other is not rv]
+            scales = [
+                node.name
+                for node in ancestors([backend.model[effect]], blockers=backend.model.free_RVs)
+                if node in others
+            ]
+            if len(scales) == 1 and scales[0] in posterior:
+                posterior[rv.name] = posterior[effect] / posterior[scales[0]]
+
+    centrings = [c for c in _centrings(model) if {c[0], *c[1]} <= set(reported)]
+    for name, terms, means in centrings:
+        shift = _shift([table(posterior[term]) for term in terms], means)
+        posterior[name] = posterior[name] + shift.reshape(posterior[name].shape)
+    draws = from_ordered(replace(trace, groups={**trace.groups, "posterior": posterior}), backend.model, progress)
+
+    variables = {name: draws.variables[name] for name in reported}
+    for name, terms, means in centrings:
+        variables[name] = _uncentred(reported[name], [draws.variables[n] for n in (name, *terms)], means)
+    centred, sample = {name for name, _, _ in centrings}, draws.prior_draws
+
+    def prior_draws(rng: Seed) -> dict[str, Array]:
+        # The prior is stated for the centred intercept, which is not the one reported.
+        return {name: values for name, values in (sample(rng) if sample else {}).items() if name not in centred}
+
+    return replace(draws, variables=variables, prior_draws=prior_draws)
+
+
+def _centrings(model: Any) -> list[tuple[str, list[str], Array]]:
+    """Return each centred intercept's name, its common terms, and the means of their columns."""
+    found = []
+    for component in model.backend.distributional_components.values():
+        terms = component.component
+        if model.center_predictors and terms.intercept_term and terms.common_terms:
+            names = [term.alias or term.name for term in (terms.intercept_term, *terms.common_terms.values())]
+            found.append((names[0], names[1:], np.asarray(component.design_matrix_without_intercept).mean(axis=0)))
+    return found
+
+
+def _shift(coefficients: list[Array], means: Array) -> Array:
+    """Return mean(X) · β for each draw, with a column for each level of the response."""
+    return np.einsum("nkl,k->nl", np.hstack(coefficients).reshape(len(coefficients[0]), len(means), -1), means)
+
+
+def _uncentred(reported: Variable, parts: list[Variable], means: Array) -> Variable:
+    """Return the reported intercept as a function of the centred one and the slopes."""
+    if any((part.coordinates < 0).any() for part in parts):
+        return reported
+
+    def function(at: Array, rows: Array) -> Array:
+        columns = iter(at.T)
+        centred, *slopes = (
+            np.column_stack([part.support(i).constrain(next(columns)) for i in range(part.size)]) for part in parts
+        )
+        return centred - _shift(slopes, means)
+
+    return replace(reported, function=function, inputs=np.concatenate([part.coordinates for part in parts]))

@@ -1,0 +1,1 @@
+"""Tables with a column per scalar, or a row per value."""

@@ -1,0 +1,1 @@
+"""Labelled draws, whatever their source, and their way to the unconstrained scale."""

@@ -1,0 +1,234 @@
+"""Bayes factors from a prior and a posterior marginal.
+
+point null x = s:        BF10 = prior density(s) / posterior density(s)        (Savage–Dickey)
+interval null x ∈ A:     BF10 = posterior odds against A / prior odds against A
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from postmarg.core.batches import BATCHES
+from postmarg.core.errors import InputError
+from postmarg.core.estimate import Estimate
+from postmarg.core.support import Support
+from postmarg.posterior.bayes.conditional import LogValue, Slider
+from postmarg.posterior.bayes.prior import ExactPrior, Prior
+from postmarg.posterior.results.marginal import Marginal
+
+MakeSlider = Callable[[], Slider | None]
+
+FEWEST_BEYOND = 10  # draws that must lie beyond a point for the curve to be trusted there
+PRECISE = 0.01
+TOO_FAR = (
+    "The null lies in the far tail of the {}, which has too few draws there: this value is extrapolated, "
+    "and may be off by many orders of magnitude. {}"
+)
+REMEDY = {
+    "posterior": "With model= or log_density=, draws can slide to a null on a parameter or a linear contrast.",
+    "prior": "Pass prior= with the exact distribution.",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class BayesFactor:
+    """The evidence against a null hypothesis about one scalar.
+
+    Attributes
+    ----------
+    log_bf10 : Estimate
+        The natural log of the Bayes factor of the alternative over the null.
+    null : float or (float, float)
+    posterior : Marginal
+    """
+
+    label: str
+    null: float | tuple[float, float]
+    log_bf10: Estimate
+    posterior: Marginal = field(repr=False)
+    prior: Prior = field(repr=False)
+
+    @property
+    def bf10(self) -> Estimate:
+        """The Bayes factor of the alternative over the null."""
+        return self._exponentiated(1)
+
+    @property
+    def bf01(self) -> Estimate:
+        """The Bayes factor of the null over the alternative."""
+        return self._exponentiated(-1)
+
+    @property
+    def method(self) -> str:
+        """How the posterior was evaluated at the null."""
+        return self.log_bf10.method
+
+    @property
+    def reliable(self) -> bool:
+        """False if the value is in doubt; `notes` says why."""
+        return self.log_bf10.reliable
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Doubts first, and then where the prior came from."""
+        return self.log_bf10.notes
+
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        """Reasons for care that concern the run as a whole."""
+        return self.posterior.cautions
+
+    def plot(self, *, ax: Any = None, prob: float = 0.95) -> Any:
+        """Draw the prior against the posterior, with the null marked; return the axes."""
+        from postmarg.plots.bayes_factor import plot_bayes_factor
+
+        return plot_bayes_factor(self, ax, prob)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # An exact prior may be a model's compiled code. A pickle holds a table of it, wide enough for the plot.
+        prior = self.prior
+        if isinstance(prior, ExactPrior):
+            shown = np.append(self.posterior.grid(), [end for end in np.atleast_1d(self.null) if np.isfinite(end)])
+            x = np.union1d(shown, np.linspace(shown.min() - np.ptp(shown), shown.max() + np.ptp(shown), 1000))
+            with np.errstate(all="ignore"):
+                table: Any = partial(np.interp, xp=x, fp=np.nan_to_num(prior.logpdf(x), nan=-1e3, neginf=-1e3))
+            prior = ExactPrior(table, prior.support, prior.source)
+        return BayesFactor, (self.label, self.null, self.log_bf10, self.posterior, prior)
+
+    def __str__(self) -> str:
+        null = "in ({:g}, {:g})".format(*self.null) if isinstance(self.null, tuple) else f"= {self.null:g}"
+        return f"Null: {self.label} {null}\nlog BF10 = {self.log_bf10}\nBF10 = {self.bf10}\nBF01 = {self.bf01}"
+
+    def _exponentiated(self, sign: int) -> Estimate:
+        with np.errstate(over="ignore", invalid="ignore"):
+            value = np.exp(sign * self.log_bf10.value)
+            return replace(self.log_bf10, value=value, stderr=value * self.log_bf10.stderr)
+
+
+def weigh(
+    posterior: Marginal, prior: Prior, null: float | tuple[float, float], side: int, slider: MakeSlider
+) -> BayesFactor:
+    """Return the Bayes factor. `side` restricts the alternative of a point null to values above (+1) or below (−1)."""
+    slid: list[bool] = []
+
+    def tracked() -> Slider | None:
+        made = slider()
+        slid.append(made is not None)
+        return made
+
+    if isinstance(null, tuple):
+        parts = [(-1, _prior_odds(prior, null, posterior.label)), (1, _odds(posterior, null, tracked, "posterior"))]
+    else:
+        parts = [
+            (1, _prior_density(prior, null, posterior.label)),
+            (-1, _density(posterior, null, tracked, "posterior")),
+        ]
+        if side:
+            if isinstance(prior, float):
+                raise InputError("A one-sided alternative needs the whole prior. Pass a distribution or draws.")
+            half = (null, math.inf) if side > 0 else (-math.inf, null)
+            parts += [
+                (1, _mass(posterior, half, tracked, "posterior")),
+                (-1, _mass(prior, half, lambda: None, "prior")),
+            ]
+
+    sources = [m for m in (posterior, prior) if isinstance(m, Marginal) and not m.reliable]
+    doubts = [part.doubt for _, part in parts if part.doubt] + [note for m in sources for note in m.notes]
+    source = prior.source if isinstance(prior, ExactPrior) else "prior=" if isinstance(prior, float) else "prior draws"
+    log_bf10 = Estimate(
+        sum(sign * part.value for sign, part in parts),
+        math.hypot(*(part.stderr for _, part in parts)),
+        "sliding" if any(slid) else posterior.method,
+        not doubts,
+        (*dict.fromkeys(doubts), f"The prior comes from {source}."),
+        BATCHES - 1,
+    )
+    return BayesFactor(posterior.label, null, log_bf10, posterior, prior)
+
+
+def _logged(estimate: Estimate, doubt: str) -> LogValue:
+    value, stderr = float(estimate.value), float(estimate.stderr)
+    if not 0 < value < math.inf:
+        return LogValue(
+            -math.inf if value <= 0 else math.inf, math.inf, doubt or "The density is zero or infinite at the null."
+        )
+    imprecise = "The density at the null is known to no better than 30%. Take more draws." * (stderr > 0.3 * value)
+    return LogValue(math.log(value), stderr / value, doubt or imprecise)
+
+
+def _is_far(marginal: Marginal, low: float, high: float) -> bool:
+    """Say whether an interval lies wholly in a tail or a gap that has next to no draws."""
+    below, above = np.isfinite(marginal.density.scale.ends)
+    below, above = below and high >= marginal.support.lower, above and low <= marginal.support.upper
+    sparse_below = not below and np.count_nonzero(marginal.draws <= high) < FEWEST_BEYOND
+    sparse_above = not above and np.count_nonzero(marginal.draws >= low) < FEWEST_BEYOND
+    return bool(sparse_below or sparse_above or (low == high and marginal.density.unseen(np.array([low]))[0]))
+
+
+def _density(marginal: Marginal, at: float, slider: MakeSlider, role: str) -> LogValue:
+    far = marginal.wraps_at is None and _is_far(marginal, at, at)
+    direct = _logged(marginal.quietly("pdf", at), TOO_FAR.format(role, REMEDY[role]) * far)
+    s = marginal.declared_support.unconstrain(np.array([at]))
+    if (far or direct.stderr > PRECISE) and np.isfinite(s[0]) and (ready := slider()):
+        found = ready.average(ready.log_terms(s[0]))
+        if far or (not found.doubt and found.stderr < direct.stderr):
+            return replace(found, value=found.value - marginal.declared_support.log_jacobian(s)[0])
+    return direct
+
+
+def _mass(law: ExactPrior | Marginal, interval: tuple[float, float], slider: MakeSlider, role: str) -> LogValue:
+    room = law.support if isinstance(law, ExactPrior) else law.declared_support if law.wraps_at is None else Support()
+    low, high = max(interval[0], room.lower), min(interval[1], room.upper)
+    if low >= high:
+        return LogValue(-math.inf, 0.0)
+    if isinstance(law, ExactPrior):
+        return LogValue(float(np.log(law.probability(low, high))), 0.0)
+    far = law.wraps_at is None and _is_far(law, low, high)
+    if far and (ready := slider()):
+        near, beyond = sorted(room.unconstrain(np.array([low, high])), key=lambda s: abs(s - ready.x.mean()))
+        return ready.log_mass(near, beyond)
+    return _logged(law.quietly("probability", (low, high)), TOO_FAR.format(role, REMEDY[role]) * far)
+
+
+def _odds(law: ExactPrior | Marginal, null: tuple[float, float], slider: MakeSlider, role: str) -> LogValue:
+    """Return the log odds against an interval, from whichever side of it holds less mass."""
+    inside = _mass(law, null, slider, role)
+    if inside.value < math.log(0.5):
+        small, sign = inside, -1
+    else:
+        left, right = (_mass(law, part, slider, role) for part in ((-math.inf, null[0]), (null[1], math.inf)))
+        total, sign = float(np.logaddexp(left.value, right.value)), 1
+        # A side that holds a thousandth of the other cannot spoil their sum.
+        counted = [(math.exp(p.value - total), p) for p in (left, right) if p.value - total > -7 or total == -math.inf]
+        stderr = sum(share * part.stderr for share, part in counted)
+        small = LogValue(total, stderr, next((part.doubt for _, part in counted if part.doubt), ""))
+    rest = -math.expm1(small.value)
+    return LogValue(sign * (small.value - math.log(rest)), small.stderr / rest, small.doubt)
+
+
+def _prior_density(prior: Prior, at: float, label: str) -> LogValue:
+    if isinstance(prior, Marginal):
+        return _density(prior, at, lambda: None, "prior")
+    log_density = float(np.log(prior) if isinstance(prior, float) else prior.logpdf(np.array([at]))[0])
+    if not math.isfinite(log_density):
+        raise InputError(
+            f"The prior density of {label!r} at {at:g} is not positive and finite, so the Savage–Dickey ratio "
+            "does not exist. Test an interval instead, as in ref_val=(low, high)."
+        )
+    return LogValue(log_density, 0.0)
+
+
+def _prior_odds(prior: Prior, null: tuple[float, float], label: str) -> LogValue:
+    if isinstance(prior, float):
+        odds = LogValue(float(np.log(np.float64(1 - prior) / prior)), 0.0)
+    else:
+        odds = _odds(prior, null, lambda: None, "prior")
+    if not (math.isfinite(odds.value) or odds.doubt):
+        raise InputError(
+            f"The prior probability that {label!r} lies in {null} must be inside (0, 1). Choose another null."
+        )
+    return odds

@@ -1,0 +1,1 @@
+"""Stein control variates, which take the noise out of score samples."""

@@ -1,0 +1,1 @@
+"""A density with its errors, and the probabilities, modes and regions that follow from it."""

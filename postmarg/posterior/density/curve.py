@@ -1,0 +1,166 @@
+"""A density with its errors."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from postmarg.core.batches import BATCHES, stderr_of
+from postmarg.core.types import Array
+from postmarg.posterior.density.mesh import CELLS, Mesh, subdivide
+from postmarg.posterior.density.scale import Scale
+from postmarg.posterior.density.spline import GAUSS_POINTS, LogSpline, gauss_masses
+
+LOG_NOTHING = -700.0
+LEVEL = 0.05  # an exponent this near to one is more likely one than a pole or a zero
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """f = q · ratio on the working scale, with the ratio linear in each cell.
+
+    Attributes
+    ----------
+    ratio : ndarray, shape (nodes,)
+    noise : ndarray, shape (rows, nodes)
+        Independent errors of `ratio`. The standard error of any linear function of f is the
+        root sum of squares of that function over the rows.
+    seen : ndarray, shape (pieces, 2)
+        The stretches of the working scale that the draws cover. Elsewhere f is extrapolated.
+    closed : (bool, bool)
+        Whether f is zero beyond each outer knot.
+    local_error : ndarray, shape (nodes,), optional
+        A further error of `ratio`, on so small a scale that it averages out of any probability.
+    """
+
+    scale: Scale
+    log_q: LogSpline
+    ratio: Array
+    noise: Array
+    seen: Array
+    closed: tuple[bool, bool]
+    local_error: Array | None = None
+
+    @property
+    def nodes(self) -> Array:
+        """The edges of the cells."""
+        return subdivide(self.log_q.knots)
+
+    @cached_property
+    def degrees_of_freedom(self) -> float:
+        """Those of the standard error, by Satterthwaite's formula on the typical share that batch means have in it.
+
+        The first rows of `noise` are the batches. The other terms are computed, and do not vary by chance as they do.
+        """
+        if len(self.seen) > 1 or self.local_error is None:  # separate modes have batches of their own
+            return BATCHES - 1
+        measured = stderr_of(self.noise[:BATCHES]) ** 2
+        shares = measured / (measured + stderr_of(self.noise[BATCHES:]) ** 2 + self.local_error**2 + 1e-300)
+        return (BATCHES - 1) / max(float((node_masses(self.log_q) * self.ratio) @ shares), 0.1) ** 2
+
+    def locate(self, x: Array) -> tuple[Array, Array]:
+        """Return the cell of each point, and its place in it from 0 to 1."""
+        position = np.interp(x, self.log_q.knots, CELLS * np.arange(len(self.log_q.knots)))
+        cell = np.minimum(position.astype(np.intp), len(self.ratio) - 2)
+        return cell, position - cell
+
+    def density(self, x: Array) -> Array:
+        """Return the density on the user's scale at working points: row 0, then its noise."""
+        cell, t = self.locate(x)
+        rows = np.vstack([self.ratio, self.noise, *([] if self.local_error is None else [self.local_error])])
+        ratio = rows[:, cell] * (1 - t) + rows[:, cell + 1] * t
+        return ratio * np.exp(np.minimum(self.log_q(x) - self.scale.log_jacobian(x), 300))
+
+    def pdf(self, y: Array) -> tuple[Array, Array]:
+        """Return the density and its standard error at points of the support."""
+        x = self.scale.forward(y)
+        rows = self.density(np.clip(x, -1e100, 1e100))
+        value, stderr = rows[0], stderr_of(rows[1:])
+        ends = self.log_q.knots[[0, -1]]
+        nothing = (self.closed[0] & (x < ends[0])) | (self.closed[1] & (x > ends[1]))
+        value[nothing] = 0
+        unseen = self._unseen(x)
+        if unseen.any():
+            value[unseen], doubt = self._extrapolated(x[unseen], value[unseen])
+            stderr[unseen] = doubt + np.where(np.isinf(x[unseen]), 0, stderr[unseen])
+        return value, stderr
+
+    def _extrapolated(self, x: Array, value: Array) -> tuple[Array, Array]:
+        """Return the density beyond the draws, and half its distance from the last value seen."""
+        edges = self.seen.ravel()
+        nearest = np.abs(np.clip(x[:, None], edges[0], edges[-1]) - edges).argmin(axis=1)
+        at_edge = self.density(edges)[0][nearest]
+        just_beyond = edges + 0.01 * np.tile([-1, 1], len(self.seen))
+        log_q, log_jacobian = self.log_q, self.scale.log_jacobian
+        shrinking = log_jacobian(edges) - log_jacobian(just_beyond)
+        rise = log_q(just_beyond) - log_q(edges) + shrinking
+        # Towards a bound, rise / shrinking is 1 − α for a density that goes like d^(α − 1).
+        falling, level = (rise < 0)[nearest], (np.abs(rise) < LEVEL * shrinking)[nearest]
+        # A density that falls as it leaves the draws keeps falling, whatever the Jacobian does far out.
+        value = np.where(falling, np.minimum(value, at_edge), value)
+        on_bound = np.isinf(x) & ~np.where(x < 0, *self.closed)
+        value[on_bound] = np.select([level, falling], [at_edge, 0], np.inf)[on_bound]
+        return value, np.where(on_bound & level, at_edge, np.abs(at_edge - value)) / 2
+
+    def unseen(self, y: Array) -> Array:
+        """Say which points lie beyond the draws."""
+        return self._unseen(self.scale.forward(y))
+
+    def _unseen(self, x: Array) -> Array:
+        return np.searchsorted((self.seen + np.array([-1e-9, 1e-9])).ravel(), x) % 2 == 0
+
+
+def edge_masses(log_q: LogSpline) -> tuple[Array, Array]:
+    """Return the mass that each cell gets from a unit ratio at its lower edge, and at its upper edge."""
+    terms = gauss_masses(log_q.knots, log_q.cubics)
+    return terms @ (1 - GAUSS_POINTS), terms @ GAUSS_POINTS
+
+
+def node_masses(log_q: LogSpline) -> Array:
+    """Return the mass that a unit ratio at each node adds to the curve."""
+    lower, upper = edge_masses(log_q)
+    return np.append(lower, 0) + np.append(0, upper)
+
+
+def normalised(curve: Curve) -> Curve:
+    """Remove negative values, which occur only where there are no draws, and make the mass one."""
+    ratio = np.maximum(curve.ratio, 0)
+    weights = node_masses(curve.log_q)
+    mass = weights @ ratio
+    noise = curve.noise - np.outer(curve.noise @ weights, ratio / mass)
+    local_error = None if curve.local_error is None else curve.local_error / mass
+    noise = np.clip(noise / mass, -1e30, 1e30).astype(np.float32)
+    return replace(curve, ratio=ratio / mass, noise=noise, local_error=local_error)
+
+
+def curve_on_mesh(
+    scale: Scale, mesh: Mesh, ends: tuple[float, float], cubics: Array, ratio: Array, noise: Array
+) -> Curve:
+    """Build a normalised curve, with a tail on each open end."""
+    log_q = LogSpline(mesh.knots, cubics).with_tails(ends, mesh.closed)
+    below, above = (int(not closed) for closed in mesh.closed)
+    index = np.clip(np.arange(-CELLS * below, len(ratio) + CELLS * above), 0, len(ratio) - 1)
+    seen = mesh.knots[None, [below, -1 - above]]
+    return normalised(Curve(scale, log_q, ratio[index], noise[:, index], seen, mesh.closed))
+
+
+def join(pieces: Sequence[Curve], shares: Array, share_noise: Array) -> Curve:
+    """Mix curves that lie apart, in shares whose errors are the rows of `share_noise`."""
+    knots = np.concatenate([piece.log_q.knots for piece in pieces])
+    gap = np.array([[LOG_NOTHING, 0, 0, 0]])
+    cubics = np.concatenate([part for piece in pieces for part in (gap, piece.log_q.cubics)][1:])
+    ratio, local_error = np.zeros((2, (len(knots) - 1) * CELLS + 1))
+    rows = np.cumsum([len(share_noise), *(len(piece.noise) for piece in pieces)])
+    noise = np.zeros((rows[-1], len(ratio)), dtype=np.float32)
+    start = 0
+    for index, piece in enumerate(pieces):
+        nodes = slice(start, start + len(piece.ratio))
+        ratio[nodes] = shares[index] * piece.ratio
+        local_error[nodes] = 0 if piece.local_error is None else shares[index] * piece.local_error
+        noise[: len(share_noise), nodes] = np.outer(share_noise[:, index], piece.ratio)
+        noise[rows[index] : rows[index + 1], nodes] = shares[index] * piece.noise
+        start = nodes.stop + CELLS - 1
+    seen = np.concatenate([piece.seen for piece in pieces])
+    closed = (pieces[0].closed[0], pieces[-1].closed[1])
+    return Curve(pieces[0].scale, LogSpline(knots, cubics), ratio, noise, seen, closed, local_error)

@@ -1,0 +1,41 @@
+"""ArviZ's KDE as a curve, for comparison."""
+
+import numpy as np
+from scipy import ndimage
+
+from postmarg import arviz_compat
+from postmarg.core.batches import BATCHES, batch_of, mean_and_noise
+from postmarg.core.support import Support
+from postmarg.core.types import Array
+from postmarg.posterior.density.curve import Curve
+from postmarg.posterior.density.mesh import CELLS
+from postmarg.posterior.density.scale import Scale
+from postmarg.posterior.density.spline import LogSpline
+
+NOTE = "The band of a KDE shows its sampling noise only. Its bias, which is about as large, is left out."
+
+
+def resampled(values: Array, weights: Array) -> Array:
+    """Return equally weighted draws by systematic resampling, since ArviZ's KDE takes no weights."""
+    if np.ptp(weights) == 0:
+        return values
+    return values[np.searchsorted(np.cumsum(weights), np.arange(len(values)) + 0.5)]
+
+
+def kde_curve(values: Array, weights: Array, support: Support) -> Curve:
+    """Return the KDE unchanged, with the batch-means noise of the same kernel."""
+    grid, density, bandwidth = arviz_compat.kde(resampled(values, weights))
+    step = (grid[-1] - grid[0]) / (len(grid) - 1)
+    place = np.clip(np.rint((values - grid[0]) / step).astype(np.intp), 0, len(grid) - 1)
+    slot = batch_of(len(values)) * len(grid) + place
+    counts = np.bincount(slot, weights, BATCHES * len(grid)).reshape(BATCHES, -1)
+    smoothed = ndimage.gaussian_filter1d(counts, max(bandwidth / step, 0.1), axis=1, mode="reflect")
+    noise = mean_and_noise(smoothed, counts.sum(axis=1))[1]
+
+    # The working scale counts grid steps. The grid is padded to a whole number of knot intervals.
+    intervals = -(-(len(grid) - 1) // CELLS)
+    index = np.minimum(np.arange(intervals * CELLS + 1), len(grid) - 1)
+    flat = LogSpline(np.arange(intervals + 1.0) * CELLS, np.zeros((intervals, 4)))
+    scale = Scale(support, Support(), float(grid[0]), float(step), squash=False)
+    seen = np.array([[0.0, len(grid) - 1]])
+    return Curve(scale, flat, density[index] * step, noise[:, index].astype(np.float32), seen, (True, True))

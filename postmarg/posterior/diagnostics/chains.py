@@ -1,0 +1,180 @@
+"""What the sampler's behaviour holds against a marginal, or against the run as a whole."""
+
+import numpy as np
+from scipy import special
+
+from postmarg import arviz_compat
+from postmarg.core.batches import BATCHES, FOLDS, batch_starts
+from postmarg.core.types import Array
+from postmarg.posterior.diagnostics import shape
+
+FEWEST_EFFECTIVE = 100
+# A run that loses less than this factor to autocorrelation mixes well, however short it is.
+WELL_MIXED = 5
+# By chance, R-hat − 1 reaches about 10 / ESS once in a thousand runs. This is for an ESS of 40% of the draws.
+R_HAT_BY_CHANCE = 25
+WALKERS_APART = 1.2  # an R-hat at which each walker has seen too little of the posterior to forget its start
+MANY_DIVERGENCES = 0.01  # of the draws
+EPISODE = 5  # draws; divergences closer than this share their place, and count once
+GATHERED = 1e-3  # the chance that divergences which fall anywhere lie as far out in a given tail
+SUSPICIOUS = 0.05  # the same, for a quantity that also mixes slowly
+OUTER = 0.02  # of the draws, in each tail
+# A ratio of widths from tail to tail, set above that of a regression's sd and below that of a centred hierarchy.
+FUNNEL = 6.0
+LONG_STALLS = 0.02  # of the draws
+STALL_IN_TAIL = 0.25  # of the draws at or beyond its value
+
+REMEDY = "Raise target_accept or reparametrise the model, and sample again."
+
+
+def divergence_caution(diverging: Array | None) -> str:
+    """Describe the divergences of a run, if there are any."""
+    count = 0 if diverging is None else int(np.count_nonzero(diverging))
+    if diverging is None or not count:
+        return ""
+    if count > MANY_DIVERGENCES * len(diverging):
+        return f"The sampler reported {count} divergences, so many that every marginal is flagged. {REMEDY}"
+    return (
+        f"The sampler reported {_counted(count)}. A marginal is flagged if divergences "
+        "gather in its tail. To be rid of them, raise target_accept or reparametrise the model."
+    )
+
+
+def _counted(divergences: int) -> str:
+    return "1 divergence" if divergences == 1 else f"{divergences} divergences"
+
+
+def divergence_note(values: Array, ordered: Array, diverging: Array | None, chain_lengths: tuple[int, ...]) -> str:
+    """Describe divergences that are many, or that gather in a tail of these values."""
+    rows = np.flatnonzero([] if diverging is None else diverging)
+    if len(rows) > MANY_DIVERGENCES * len(values):
+        return f"The sampler reported {len(rows)} divergences, so it may have missed part of the posterior. {REMEDY}"
+    episodes = values[rows[np.diff(rows, prepend=-EPISODE) >= EPISODE]]
+    if not len(episodes):
+        return ""
+    at_or_below = np.searchsorted(ordered, episodes, side="right") / len(values)
+    at_or_above = 1 - np.searchsorted(ordered, episodes, side="left") / len(values)
+    for side, shares in (("lower", at_or_below), ("upper", at_or_above)):
+        # Fisher's method: for uniform shares, the sum of their negative logs has a gamma law.
+        chance = special.gammaincc(len(episodes), -np.log(shares).sum())
+        if (chance < GATHERED and len(episodes) > 1) or (chance < SUSPICIOUS and _mixes_slowly(values, chain_lengths)):
+            return (
+                f"The sampler reported {_counted(len(rows))}, gathered in the {side} tail, so it has probably missed "
+                f"some of the mass there. {REMEDY}"
+            )
+    return ""
+
+
+def stalls(values: Array, chain_lengths: tuple[int, ...]) -> tuple[Array, Array]:
+    """Return the first draw and the length of each run of one value that is far longer than the usual rejections."""
+    starts, lengths = shape.runs(values)
+    shortest = min(chain_lengths)
+    # A geometric run is 20 times its mean twice in 10⁹.
+    stalled = (lengths > max(20 * lengths.mean(), 0.02 * shortest)) | (lengths >= max(shortest, 21))
+    return starts[stalled], lengths[stalled]
+
+
+def stall_caution(length: int) -> str:
+    """Describe the longest stall of a run, if there is one."""
+    caution = f"A chain stalled for {length} draws. A marginal is flagged if stalls are long, or lie in its tail."
+    return caution if length else ""
+
+
+def stall_note(values: Array, ordered: Array, chain_lengths: tuple[int, ...]) -> str:
+    """Describe stalls that hold many of the draws, or much of a tail."""
+    starts, lengths = stalls(values, chain_lengths)
+    if not len(starts):
+        return ""
+    beyond = np.minimum(
+        np.searchsorted(ordered, values[starts], side="right"), len(values) - np.searchsorted(ordered, values[starts])
+    )
+    in_tail = lengths > STALL_IN_TAIL * beyond
+    if lengths.sum() < LONG_STALLS * len(values) and not in_tail.any():
+        return ""
+    where = f"in a tail for {lengths[in_tail].max()}" if in_tail.any() else f"for {lengths.max()}"
+    return (
+        f"A chain is stuck at one value {where} draws. Reparametrise the model or use a smaller step, and sample again."
+    )
+
+
+def funnel_note(values: Array, gradients: Array, chain_lengths: tuple[int, ...]) -> str:
+    """Describe a tail in which the posterior narrows sharply, if the chains also mix slowly.
+
+    `gradients` has a row for each of some other coordinates, and their size is the inverse of the local
+    width. A sampler with one step size stops short of a funnel's neck, often without a single divergence,
+    and the draws that it does take look sound.
+    """
+    count = max(int(OUTER * len(values)), 10)
+    if not len(gradients):
+        return ""
+    order = np.argpartition(values, [count, len(values) - count])
+    lower, upper = (np.abs(gradients[:, rows]).mean(axis=1) + 1e-300 for rows in (order[:count], order[-count:]))
+    log_ratio = float(np.median(np.log(lower) - np.log(upper)))
+    if abs(log_ratio) < np.log(FUNNEL) or not _mixes_slowly(values, chain_lengths):
+        return ""
+    return (
+        f"The posterior is a funnel, about {np.exp(abs(log_ratio)):.0f} times narrower in the "
+        f"{'lower' if log_ratio > 0 else 'upper'} tail than in the other, and the chains mix slowly. "
+        "They have probably missed its neck. Reparametrise the model, for example as a non-centred one."
+    )
+
+
+def _mixes_slowly(values: Array, chain_lengths: tuple[int, ...]) -> bool:
+    chains = _by_chain(values, chain_lengths)
+    return arviz_compat.convergence(chains)[1] < chains.size / WELL_MIXED
+
+
+def _by_chain(values: Array, chain_lengths: tuple[int, ...]) -> Array:
+    """Return a row per chain, cut to the shortest. Chains too short to judge one by one are read as one."""
+    starts, length = np.cumsum([0, *chain_lengths[:-1]]), min(chain_lengths)
+    return values[starts[:, None] + np.arange(length)] if length >= 20 else values[None]
+
+
+def mixing_notes(values: Array, ordered: Array, chain_lengths: tuple[int, ...]) -> list[str]:
+    """Describe a poor R-hat or a poor ESS. `ordered` is `values`, sorted."""
+    notes: list[str] = []
+    effective, disagreement = _screen(values, ordered)
+    if effective > 4 * FEWEST_EFFECTIVE and not disagreement and len(chain_lengths) <= BATCHES // 4:
+        return notes
+    chains = _by_chain(values, chain_lengths)
+    r_hat, ess = arviz_compat.convergence(chains)
+    if len(chains) > BATCHES // 4 and r_hat < WALKERS_APART:
+        r_hat = arviz_compat.convergence(_in_groups(chains))[0]
+    if r_hat > max(1.01 if disagreement else 1.05, 1 + R_HAT_BY_CHANCE / len(values)):
+        unordered = " If these are independent draws in sorted order, shuffle them." if len(chains) == 1 else ""
+        notes.append(
+            f"R-hat is {r_hat:.2f}: the chains disagree. Run them longer, or reparametrise the model.{unordered}"
+        )
+    ess, needed = ess * len(values) / chains.size, min(FEWEST_EFFECTIVE, len(values) // WELL_MIXED)
+    if ess < needed:
+        notes.append(f"The effective sample size (ESS) is {ess:.0f}, under {needed}. Take more draws.")
+    return notes
+
+
+def _in_groups(chains: Array) -> Array:
+    """Pool many chains into four, with all their first halves before their second.
+
+    Short walkers differ from each other even in equilibrium, but groups of them do not. A drift that they share
+    still shows between the halves.
+    """
+    size, half = len(chains) // FOLDS, chains.shape[1] // 2
+    return chains[: FOLDS * size, : 2 * half].reshape(FOLDS, size, 2, half).transpose(0, 2, 1, 3).reshape(FOLDS, -1)
+
+
+def _screen(values: Array, ordered: Array) -> tuple[float, bool]:
+    """Return a rough ESS, and whether the folds differ by more than their batches explain.
+
+    ArviZ's diagnostics cost as much as the density, so they run only when this raises a doubt.
+    """
+    n = len(values)
+    low, middle, high = ordered[[n // 20, n // 2, -1 - n // 20]]
+    bulk = (np.clip(values, low, high) - middle) / (high - low or 1.0)
+    terms = np.stack([bulk, np.abs(bulk), values <= low, values >= high])
+    starts = batch_starts(n)
+    means = np.add.reduceat(terms, starts, axis=1) / np.diff(starts, append=n)
+    variance = np.einsum("in,in->i", terms, terms) / n - means.mean(axis=1) ** 2
+    effective = BATCHES * variance / (means.var(axis=1, ddof=1) + 1e-300)
+    folds = means[:2].reshape(2, FOLDS, -1)
+    between = folds.shape[2] * folds.mean(axis=2).var(axis=1, ddof=1)
+    # An F(3, 28) statistic passes 9 once in 4,000.
+    return float(effective.min()), bool((between > 9 * folds.var(axis=2, ddof=1).mean(axis=1)).any())

@@ -1,0 +1,37 @@
+"""The gradient identity, stretch by stretch, for the diagnostic plot."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from postmarg.core.batches import batch_mean, stderr_of
+from postmarg.core.types import Array
+from postmarg.posterior.density.scale import weighted_quantiles
+from postmarg.posterior.results.marginal import Marginal
+
+STRETCHES = 11
+
+
+@dataclass(frozen=True, eq=False)
+class Slopes:
+    """Two estimates of the local slope of the log density, which agree if the gradients are right."""
+
+    u: Array
+    gradient: Array
+    gradient_error: Array
+    counts: Array
+    counts_error: Array
+
+
+def slopes(marginal: Marginal) -> Slopes:
+    """Return E[b h] / E[b] and −E[b′] / E[b] for hat functions b. The outer ones stay flat, to expose a bound."""
+    assert marginal.scores is not None
+    (u, scores), weights = marginal.scores, marginal.weights
+    centres = np.unique(weighted_quantiles(u, weights, np.linspace(0.02, 0.98, STRETCHES)))
+    hats = np.stack([np.interp(u, centres, row) for row in np.eye(len(centres))])
+    rises = np.pad(np.diff(np.eye(len(centres))) / np.diff(centres), ((0, 0), (1, 1)))[:, np.searchsorted(centres, u)]
+    size = hats @ weights / weights.sum()
+    (gradient, gradient_noise), (counts, counts_noise) = (batch_mean(t, weights) for t in (hats * scores, -rises))
+    return Slopes(
+        centres, gradient / size, stderr_of(gradient_noise) / size, counts / size, stderr_of(counts_noise) / size
+    )

@@ -1,0 +1,1 @@
+"""Draws, and the quantities that are selected or derived from them."""

@@ -1,0 +1,227 @@
+"""Let the evidence choose the working scale.
+
+Each candidate keeps or removes each bound, and may apply asinh: about the median for heavy tails, or ever more
+tightly about the densest point for a cusp, a pole, or a density that spans decades. A log-spline is fitted to
+the draws on each, and the candidates are ranked by its evidence. Thresholds decide which candidates are worth
+fitting. With gradients they also decide whether a bound may be kept, and whether asinh has a price or a bonus.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from itertools import product, starmap
+
+import numpy as np
+from scipy import special
+
+from postmarg.core.support import Support
+from postmarg.core.types import Array
+from postmarg.posterior.density.scale import QUARTILE, Scale, reopened, weighted_quantiles
+from postmarg.posterior.logspline.exponent import exponent_at, near_bounds, reachable_bounds
+from postmarg.posterior.logspline.layout import Layout, Sample
+
+# In standard deviations from the quartiles: the farther 0.5% point, and the farthest draw. That point lies at 2.6
+# for a normal law, 3.2 for a logistic one, 4.5 for a Laplace one and 5.2 for Student's t with 3 degrees of freedom.
+LIGHT_TAILS, HEAVY_TAILS = (3.2, 6.0), (4.7, 12.0)
+# The densest eighth of the draws is 1.07 times as dense as the densest half for a normal law, and 1.3 for Laplace's.
+SHARP_PEAK = 1.2
+SPIKE_HEIGHT = 3.0  # standard errors of the log density; a chance spike only adds a candidate
+VALLEY_DEPTH = 4.0  # standard errors of the log density in a sixteenth of the draws
+FEWEST_IN_PEAK, FEWEST_IN_VALLEY = 8, 4  # independent draws; a narrower core would chase chance clusters
+PLAUSIBLE = 4.0  # nats below the best, within which a line of search goes on
+
+# Prices, in nats: the log prior odds against a candidate.
+CORE_PRICE = 1.0  # for each fourfold narrowing, which has that many more places to fit by chance
+SPIKE_PRICE = 3.0  # it could have been anywhere
+FINER_PRICE = 1.0
+CERTAIN = 20.0  # a bonus for what is known beforehand, which chance in the evidence cannot outweigh
+EDGE_PRICE = 4.0  # a bound that nobody declared is unusual, and its place is fitted
+# Gradients pin down far more than the draws can judge, and do best on a plain scale unless the tails are heavy.
+SQUASH_PRICE_WITH_GRADIENTS = 2.0
+# A bound may be kept if the gradients' doubt that α = 1 is under this. If the draws thin out before they get
+# there, only the gradients can speak for it, and they must do more than fail to object.
+DOUBT_IF_REACHED, DOUBT_IF_NOT = 0.9, 0.37
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A layout, with its log evidence less its price."""
+
+    layout: Layout
+    evidence: float
+    price: float = 0.0
+
+
+def rank_for_gradients(sample: Sample, score: Array) -> tuple[list[Candidate], float]:
+    """Return the candidates, the best first, and the probability that the best is wrong to keep a bound.
+
+    Gradients correct any fair scale, so a plain shape needs no search.
+    """
+    sides = zip(near_bounds(sample), (1, -1), strict=True)
+    doubts = np.array([exponent_at(sample, score, sign).doubt if near else 1.0 for near, sign in sides])
+    below, above = doubts < np.where(reachable_bounds(sample), DOUBT_IF_REACHED, DOUBT_IF_NOT)
+    shapes, search = _shapes(sample, (below, above)), _Search()
+    if len(shapes) == 1 and shapes[0].is_plain:
+        return [Candidate(Layout(sample, shapes[0].plain), 0.0)], 0.0
+    log_odds = special.logit(np.clip(doubts, 1e-9, DOUBT_IF_REACHED))
+    for shape in shapes:
+        search.explore(shape, float(log_odds @ np.isfinite(shape.plain.ends)), with_gradients=True)
+    candidates = search.ranked()
+    return candidates, float(doubts.max(initial=0, where=np.isfinite(candidates[0].layout.scale.ends)))
+
+
+def rank_for_draws(sample: Sample, with_edges: Sample | None) -> list[Candidate]:
+    """Return the candidates, the best first. `with_edges` has further bounds, where the draws seem to stop."""
+    search = _Search()
+    for shape in _shapes(sample, near_bounds(sample) if sample.is_angle else reachable_bounds(sample)):
+        # An angle's density is smooth across its cut, so it is finite there.
+        kept = sum(np.isfinite(shape.plain.ends)) if sample.is_angle else 0
+        search.explore(shape, -CERTAIN * kept, with_gradients=False)
+    if with_edges is not None:
+        price = EDGE_PRICE * (sum(with_edges.support.finite) - sum(sample.support.finite))
+        for shape in _shapes(with_edges, reachable_bounds(with_edges)):
+            search.explore(shape, price, with_gradients=False)
+    best = search.ranked()[0]
+    search.add(replace(best.layout, fineness=2), best.price + FINER_PRICE)
+    return search.ranked()
+
+
+@dataclass(frozen=True, eq=False)
+class _Search:
+    """The candidates so far. All are judged with the autocorrelation times that the first one measured."""
+
+    candidates: list[Candidate] = field(default_factory=list)
+    times: list[float] = field(default_factory=list)
+
+    def explore(self, shape: "_Shape", price: float, with_gradients: bool) -> None:
+        """Add a shape's plain scale, and those with asinh for as long as they stay plausible."""
+
+        def squashed(centre: float, spread: float) -> Layout:
+            return Layout(shape.sample, replace(shape.plain, centre=centre, spread=spread, squash=True))
+
+        best = self.add(Layout(shape.sample, shape.plain), price)
+        squash_price = SQUASH_PRICE_WITH_GRADIENTS if with_gradients else 0.0
+        if not shape.has_light_tails:
+            wide = squashed(shape.plain.centre, 2 * shape.plain.spread)
+            best = max(best, self.add(wide, price + (-squash_price if shape.has_heavy_tails else squash_price)))
+        worth = len(shape.sample.u) / max([1.0, *self.times])
+        for centre, spread in shape.spikes(worth):
+            self.add(squashed(centre, spread), price + SPIKE_PRICE)
+        lines = [shape.peaks(worth)] if shape.has_sharp_peak or not with_gradients else []
+        lines += [] if with_gradients else [shape.valleys(worth)]
+        for line in lines:
+            for level, (centre, spread) in enumerate(line):
+                latest = self.add(squashed(centre, spread), price + squash_price + CORE_PRICE * (level + 1))
+                if level and latest < best - PLAUSIBLE:
+                    break
+                best = max(best, latest)
+
+    def add(self, layout: Layout, price: float) -> float:
+        """Fit a candidate, and return its evidence."""
+        try:
+            with np.errstate(all="ignore"):  # a scale may be hopeless, as a linear one is for twenty decades
+                if not self.times:
+                    self.times.extend(piece.pilot.count_time for piece in layout.pieces)
+                evidence = layout.log_evidence(self.times) - price
+        except np.linalg.LinAlgError:
+            evidence = -math.inf
+        self.candidates.append(Candidate(layout, evidence, price))
+        return evidence
+
+    def ranked(self) -> list[Candidate]:
+        return sorted(self.candidates, key=lambda candidate: -candidate.evidence)
+
+
+@dataclass(frozen=True, eq=False)
+class _Shape:
+    """The draws with some bounds removed: their standardising scale, and their quantiles at even levels."""
+
+    sample: Sample
+    plain: Scale
+    quantiles: Array
+
+    @property
+    def reach(self) -> Array:
+        """How many standard deviations out the farther 0.5% point lies, and the farthest draw."""
+        distance = np.abs(self.quantiles - self.plain.centre) / self.plain.spread
+        outer = (len(distance) - 1) // 200
+        return np.array([distance[[outer, -1 - outer]].max(), distance.max()])
+
+    @property
+    def has_light_tails(self) -> bool:
+        return bool((self.reach < LIGHT_TAILS).all())
+
+    @property
+    def has_heavy_tails(self) -> bool:
+        return bool((self.reach > HEAVY_TAILS).any())
+
+    @property
+    def has_sharp_peak(self) -> bool:
+        steps = len(self.quantiles) - 1
+        half, eighth = ((self.quantiles[k:] - self.quantiles[:-k]).min() / k for k in (steps // 2, steps // 8))
+        return bool(half > SHARP_PEAK * eighth)
+
+    @property
+    def is_plain(self) -> bool:
+        return self.has_light_tails and not (self.has_sharp_peak or any(self.spikes(len(self.sample.u) / 2)))
+
+    def peaks(self, worth: float) -> Iterator[tuple[float, float]]:
+        """Yield the centre and the half width of the densest half of the draws, the densest eighth, and so on."""
+        steps = len(self.quantiles) - 1
+        count = steps // 2
+        while count >= 4 and count * worth >= FEWEST_IN_PEAK * steps:
+            widths = self.quantiles[count:] - self.quantiles[:-count]
+            window = self.quantiles[np.argmin(widths) :][: count + 1]
+            # The densest half of the window locates a lopsided peak better than its middle does.
+            first = np.argmin(window[count // 2 :] - window[: -(count // 2)])
+            centre = window[first + count // 4]
+            if not widths.min() > 1e3 * np.spacing(abs(centre)):
+                return
+            yield float(centre), float(widths.min()) / 2
+            count //= 4
+
+    def spikes(self, worth: float) -> Iterator[tuple[float, float]]:
+        """Yield the same for the narrow window that stands out most from both its sides, if it does so clearly."""
+        best, steps = (SPIKE_HEIGHT, 0.0, 0.0), len(self.quantiles) - 1
+        for count in (steps // 2**k for k in range(4, 10) if worth >= FEWEST_IN_PEAK * 2**k):
+            # A window of `count` steps, between flanks of twice as many. Past the outermost draws they are empty.
+            room = np.ptp(self.quantiles) * np.arange(1, 2 * count + 1)
+            padded = np.concatenate([self.quantiles[0] - room[::-1], self.quantiles, self.quantiles[-1] + room])
+            edges = [padded[k * count : len(padded) - (5 - k) * count] for k in (0, 2, 3, 5)]
+            left, window, right = np.maximum(np.diff(edges, axis=0), 1e-300)
+            z = (np.log(np.minimum(left, right) / 2) - np.log(window)) * math.sqrt(count * worth / steps / 1.5)
+            # A window that one repeated value fills for a third or more is an atom, which no density should follow.
+            repeated = np.cumsum(padded[count // 3 :] == padded[: -(count // 3)])
+            z[repeated[3 * count :][: len(z)] > repeated[2 * count - count // 3 - 1 :][: len(z)]] = 0
+            at = int(np.argmax(z))
+            best = max(best, (z[at], edges[1][at] + window[at] / 2, window[at] / 2))
+        if best[2]:
+            yield float(best[1]), float(best[2])
+
+    def valleys(self, worth: float) -> Iterator[tuple[float, float]]:
+        """Yield the same for the deepest valley between denser stretches, if there is one."""
+        steps = len(self.quantiles) - 1
+        count, window = steps // 16, self.quantiles
+        widths = window[count:] - window[:-count]
+        banks = np.maximum(np.minimum.accumulate(widths), np.minimum.accumulate(widths[::-1])[::-1])
+        first = int(np.argmax(widths / np.maximum(banks, 1e-300)))
+        if widths[first] < banks[first] * math.exp(VALLEY_DEPTH * math.sqrt(16 / worth)):
+            return
+        while count >= 4 and count * worth >= FEWEST_IN_VALLEY * steps:
+            window, count = window[first:][: count + 1], count // 4
+            first = int(np.argmax(window[count:] - window[:-count]))
+            # The density may fall to zero within the narrowest window, so the core is narrower still.
+            yield float(window[first] + window[first + count]) / 2, float(window[first + count] - window[first]) / 4
+
+
+def _shapes(sample: Sample, may_touch: tuple[bool, bool]) -> list[_Shape]:
+    """Return a shape for each choice of bounds to keep. The first keeps none."""
+    shapes, support = [], sample.support
+    lowers, uppers = [support.lower, -math.inf][: 1 + may_touch[0]], [support.upper, math.inf][: 1 + may_touch[1]]
+    for opened in starmap(Support, product(lowers, uppers)):
+        v = reopened(support, opened, sample.u)
+        quantiles = weighted_quantiles(v, sample.weights, np.linspace(0, 1, 4097))
+        low, centre, high = quantiles[[1024, 2048, 3072]]
+        spread = (high - low) / (2 * QUARTILE) or v.std()
+        shapes.append(_Shape(sample, Scale(support, opened, float(centre), float(spread), False), quantiles))
+    return shapes

@@ -1,0 +1,1 @@
+"""The estimators of a marginal, a file for each `method=`."""

@@ -1,0 +1,162 @@
+"""The marginals of one call."""
+
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from postmarg.core.errors import InputError, UnknownNameError, listing, unknown_name, warn
+from postmarg.posterior.inputs.selection import Selection
+from postmarg.posterior.results.marginal import Marginal
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+FIELDS = ("x", "density", "stderr")
+
+
+def _unused(name: str, taken: set[str]) -> str:
+    """Add underscores to a name until none of the user's has it, and take it."""
+    while name in taken:
+        name += "_"
+    taken.add(name)
+    return name
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Marginals(Mapping[str, Marginal]):
+    """A mapping from ArviZ's labels, such as "tau" or "beta[bmi]", to marginals.
+
+    Attributes
+    ----------
+    skipped : mapping
+        The labels that have no density, each with the reason: discrete, or constant.
+    cautions : tuple of str
+        Reasons for care that concern the run as a whole, such as a few divergences. They flag no marginal.
+    """
+
+    marginals: Mapping[str, Marginal]
+    skipped: Mapping[str, str]
+    selections: tuple[Selection, ...]
+    cautions: tuple[str, ...] = ()
+
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
+
+    def __getitem__(self, label: str) -> Marginal:
+        if label in self.marginals:
+            return self.marginals[label]
+        if label in self.skipped:
+            raise UnknownNameError(f"{label!r} has no density because it is {self.skipped[label]}. Tabulate its draws.")
+        raise unknown_name(label, self.marginals, "marginal")
+
+    def __contains__(self, label: object) -> bool:
+        return label in self.marginals
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.marginals)
+
+    def __len__(self) -> int:
+        return len(self.marginals)
+
+    def __repr__(self) -> str:
+        unreliable = [label for label, marginal in self.items() if not marginal.reliable]
+        parts = [f"Marginals of {listing(self) or 'nothing'}"]
+        parts += [f"unreliable: {listing(unreliable)}"] * bool(unreliable)
+        parts += [f"no density: {listing(f'{k} ({why})' for k, why in self.skipped.items())}"] * bool(self.skipped)
+        if self.cautions:
+            parts.append(f"{len(self.cautions)} caution(s)")
+        return f"<{'; '.join(parts)}>"
+
+    def to_xarray(self, points: int = 256) -> "xr.Dataset":
+        """Return grids, densities and errors, with the trace's dims and coords.
+
+        Each variable has dims ("field", *its own, "point"), where the fields are "x", "density"
+        and "stderr". Its coordinates `<name>_method`, `<name>_reliable` and `<name>_notes` describe
+        each element. An element without a density is NaN. A name that is taken gets an underscore.
+        """
+        import xarray as xr
+
+        data: dict[str, Any] = {}
+        taken = {name for selection in self.selections for name in (selection.name, *selection.coords)}
+        field, point = _unused("field", taken), _unused("point", taken)
+        coords: dict[str, Any] = {field: list(FIELDS)}
+        for selection in self.selections:
+            members = [self.marginals.get(label) for label in selection.labels]
+            if not any(members):
+                continue
+            dims, shape = tuple(selection.coords), tuple(map(len, selection.coords.values()))
+            table = np.full((len(FIELDS), len(members), points), np.nan)
+            for index, marginal in enumerate(members):
+                if marginal:
+                    table[:, index] = marginal.table(points)
+            data[selection.name] = ((field, *dims, point), table.reshape(len(FIELDS), *shape, points))
+            coords.update(selection.coords)
+            facts: dict[str, list[Any]] = {
+                "method": [m.method if m else "none" for m in members],
+                "reliable": [m.reliable if m else False for m in members],
+                "notes": [
+                    " ".join(m.notes) if m else self.skipped[label]
+                    for m, label in zip(members, selection.labels, strict=True)
+                ],
+            }
+            for fact, column in facts.items():
+                coords[_unused(f"{selection.name}_{fact}", taken)] = (dims, np.reshape(column, shape))
+        return xr.Dataset(data, coords, {"cautions": " ".join(self.cautions)} if self.cautions else {})
+
+    def summary(self, prob: float | None = None, ref_val: float | None = None) -> "pd.DataFrame":
+        """Return a row per marginal: mode, median and HDI, each with its standard error in a `_se` column.
+
+        The HDI's columns are its outer ends, and `hdi_pieces` says if there are gaps between them. For an
+        angle they are the ends of an arc, so the lower exceeds the upper if it crosses the seam. `prob`
+        defaults to ArviZ's "stats.ci_prob". With `ref_val`, the probability of exceeding it is added.
+        `kde_gain` estimates the KDE's squared error over ours. `attrs["notes"]` holds the notes by label,
+        and `attrs["cautions"]` the cautions, which are shown under the table.
+        """
+        from postmarg.posterior.results.summary import summarise
+
+        table = summarise(self, prob, ref_val, self.cautions)
+        doubted = [label for label in self if self[label].reliable and not table["reliable"][label]]
+        if doubted:
+            warn(f"Partly unreliable: {listing(doubted)}. {doubted[0]}: {table.attrs['notes'][doubted[0]][0]}")
+        return table
+
+    def report(self, prob: float | None = None, ref_val: float | None = None) -> str:
+        """Return the whole summary as text, with the notes and the skipped variables below it."""
+        from postmarg.posterior.results.summary import summarise
+
+        table = summarise(self, prob, ref_val, self.cautions)
+        labels: dict[str, list[str]] = {}
+        for label, notes in table.attrs["notes"].items():
+            for note in notes:
+                labels.setdefault(note, []).append(label)
+        for label, reason in self.skipped.items():
+            labels.setdefault(f"No density: {reason}.", []).append(label)
+        remarks = [f"{listing(names)}: {note}" for note, names in labels.items()]
+        return "\n".join([table.as_text(), *[""] * bool(remarks), *remarks])
+
+    def to_arviz(self) -> "xr.Dataset":
+        """Return the curves in the layout of ArviZ 1's KDE, for ``az.plot_dist(idata, stats={"dist": curves})``."""
+        if not self:
+            raise InputError("There is no density to export: every selected variable is discrete or constant.")
+        curves = self.to_xarray().reset_coords(drop=True)
+        field, *_, point = next(iter(curves.data_vars.values())).dims
+        curves = curves.isel({field: [0, 1]}).rename({field: "plot_axis", point: "kde_dim"})
+        for array in curves.data_vars.values():
+            array.attrs["kind"] = "kde"
+        return curves.assign_coords(plot_axis=["x", "y"])
+
+    def save(self, path: "str | os.PathLike[str]") -> None:
+        """Write a .nc file, which `postmarg.load` reopens whole, or the curves as .csv or .json."""
+        from postmarg.storage import save
+
+        save(self, path)
+
+    def plot(self, *args: Any, **kwargs: Any) -> Any:
+        """Draw a panel per marginal, with its band. See `postmarg.plots.marginals.plot_marginals`."""
+        from postmarg.plots.marginals import plot_marginals
+
+        return plot_marginals(self, *args, **kwargs)

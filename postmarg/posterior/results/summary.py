@@ -1,0 +1,95 @@
+"""A table with a row per marginal."""
+
+import html
+import textwrap
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from postmarg.core.estimate import plus_minus
+from postmarg.posterior.results.marginal import Marginal, default_probability
+
+LINE = 120  # characters
+
+
+class Summary(pd.DataFrame):
+    """A DataFrame that shows each number with its error. What is derived from it is a plain one."""
+
+    def __repr__(self) -> str:
+        return self.as_text(pd.get_option("display.max_rows"))
+
+    def as_text(self, max_rows: int | None = None) -> str:
+        """Return the table as it is shown in a terminal."""
+        table = self._readable().to_string(max_rows=max_rows) if len(self) else "(no marginals)"
+        return "\n".join([table, *(textwrap.fill(caution, LINE) for caution in self._cautions())])
+
+    def _repr_html_(self) -> str:
+        classes = "tex2jax_ignore mathjax_ignore"  # a $ in a name is not mathematics
+        table = self._readable().to_html(escape=True, classes=classes, max_rows=pd.get_option("display.max_rows"))
+        return table + "".join(f"<p>{html.escape(caution)}</p>" for caution in self._cautions())
+
+    def _cautions(self) -> list[str]:
+        return [f"Caution: {caution}" for caution in self.attrs.get("cautions", ())]
+
+    def _readable(self) -> pd.DataFrame:
+        columns: dict[str, Any] = {}
+        for name in self:
+            if f"{name}_se" in self:
+                columns[name] = list(map(_concise, self[name], self[f"{name}_se"]))
+            elif name == "kde_gain":
+                columns[name] = [f"{float(f'{gain:.2g}'):,.{int(gain < 10)}f}×" for gain in self[name]]
+            elif not str(name).endswith("_se") and not (name == "hdi_pieces" and (self[name] == 1).all()):
+                columns[name] = self[name]
+        return pd.DataFrame(columns, index=self.index)
+
+
+def _concise(value: float, stderr: float) -> str:
+    return plus_minus(value, stderr, digits=1)
+
+
+def summarise(
+    marginals: Mapping[str, Marginal], prob: float | None, ref_val: float | None, cautions: tuple[str, ...]
+) -> Summary:
+    """Tabulate the marginals: see `Marginals.summary`."""
+    prob = default_probability(prob)
+    rows, notes = [], {}
+    for label, marginal in marginals.items():
+        region = marginal.quietly("arcs", prob)
+        numbers = {
+            "mode": marginal.quietly("mode"),
+            "median": marginal.quietly("median"),
+            f"hdi{100 * prob:g}_lower": region[0, 0],
+            f"hdi{100 * prob:g}_upper": region[-1, 1],
+        }
+        reliable = all(estimate.reliable for estimate in numbers.values())
+        notes[label] = tuple(dict.fromkeys(note for estimate in numbers.values() for note in estimate.notes))
+        if ref_val is not None:
+            # Beyond the draws it is 0 or 1 within its error, which is no reason to doubt the row.
+            numbers[f"p_above_{ref_val:g}"] = marginal.quietly("probability", (ref_val, None))
+        row: dict[str, Any] = {}
+        for name, estimate in numbers.items():
+            row |= {name: float(estimate.value), f"{name}_se": float(estimate.stderr)}
+        rows.append(
+            row
+            | {
+                "hdi_pieces": region.shape[0],
+                "method": marginal.method,
+                "reliable": reliable,
+                "kde_gain": _gain(marginal),
+            }
+        )
+    table = Summary(rows, index=list(marginals))
+    table.attrs.update(notes=notes, cautions=cautions)
+    return table
+
+
+def _gain(marginal: Marginal) -> float:
+    """Estimate the KDE's squared error over ours: its distance from our curve, or at least its own noise."""
+    if marginal.method == "kde":
+        return 1.0
+    x = marginal.grid(128)[2:-2]
+    ours, kde = marginal.quietly("pdf", x), marginal.kde().quietly("pdf", x)
+    kde_error = max(np.trapezoid((kde.value - ours.value) ** 2, x), np.trapezoid(kde.stderr**2, x))
+    return float(kde_error / max(np.trapezoid(ours.stderr**2, x), 1e-300))

@@ -1,0 +1,199 @@
+"""Answer a request about a fixed sum with a named method, or with the best one at each point."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from postmarg.core.errors import InputError, listing, unknown_name
+from postmarg.core.types import Array
+from postmarg.sums.estimators import ESTIMATORS
+from postmarg.sums.estimators.base import NAMES, Estimator, Setup
+from postmarg.sums.fixed import choice, solvers
+from postmarg.sums.model import Model
+from postmarg.sums.numerics.logs import leave_one_out
+from postmarg.sums.requests.deterministic import table_error
+from postmarg.sums.requests.options import DEFAULT_REPLICATIONS, Options
+from postmarg.sums.requests.results import UNDERFLOW, Findings
+from postmarg.sums.requests.simulation import Kind, Plan, Request
+from postmarg.sums.transform.solvers import Fourier
+
+GOOD_ENOUGH = 1e-3  # a larger relative error goes on to the next deterministic method
+DEFAULT_WORK = 2e7  # in units of drawing one term: about half a second
+BEYOND_SCIPY = (
+    "this is smaller than a margin's own functions resolve. "
+    "Use a SciPy family, or a subclass whose pdf, cdf and sf are accurate and agree."
+)
+UNDER_ITS_BOUND = 'this is below an exact bound, so the run has missed a rare large claim. Use method="auto".'
+MISSED = (
+    "{!r} has not drawn the large values that this tail depends on, so it is too low and its error too small. "
+    'Use method="auto".'
+)
+
+
+def request_at(model: Model, kind: Kind, points: Array) -> Request:
+    """Return the request for increasing points."""
+    return Request(kind, points, (points >= model.centre) | (kind == "stop_loss"))
+
+
+def named(model: Model, request: Request, options: Options) -> None:
+    """Refuse a method that does not exist or apply, saying why and which do."""
+    reasons = {name: partial(estimator.why_not, model, request) for name, estimator in ESTIMATORS.items()}
+    reasons |= {name: partial(solvers.why_not, name, model, request.kind, options) for name in solvers.NAMES}
+    if options.method not in reasons:
+        raise unknown_name(options.method, ["auto", *reasons], "method", most=30)
+    if reason := reasons[options.method]():
+        names = [name for name, why_not in reasons.items() if not why_not()]
+        others = f"These do: {listing(['auto', *names], 30)}." if names else "No method does."
+        raise InputError(f"method={options.method!r} does not apply here: {reason}. {others}")
+
+
+def evaluate(model: Model, request: Request, options: Options) -> Findings:
+    """Estimate at every point: without simulation where that can be done, and by simulation where doubt remains."""
+    findings, todo = _known(model, request)
+    if options.method != "auto":
+        named(model, request.take(todo), options)
+    findings.stderr[todo] = np.inf
+    for solver in solvers.applicable(model, request.kind, len(todo), options):
+        findings.adopt_if_better(todo, solver.answer(request.take(todo)))
+        value, error = findings.value[todo], findings.stderr[todo]
+        is_in_a_gap = (value <= error) & (findings.doubts[todo] == "")
+        if not len(todo := todo[~((error <= GOOD_ENOUGH * value) | is_in_a_gap)]):
+            break
+    todo = todo[(findings.doubts[todo] != "") | (findings.methods[todo] == "")]
+    if len(todo) and options.method not in solvers.NAMES:
+        findings.adopt_if_better(todo, simulated(model, request.take(todo), options))
+    return findings
+
+
+def masses(model: Model, points: Array, options: Options) -> Findings:
+    """Return P(S = x): by the transform for independent terms, and otherwise by counting."""
+    if options.method not in ("auto", "fft", "crude"):
+        raise InputError(f'pmf takes method="fft" or "crude", but got {options.method!r}.')
+    if options.method == "fft":
+        named(model, request_at(model, "tail", points), options)
+    if options.method != "crude" and not solvers.why_not("fft", model, "tail", options):
+        return Fourier(model.total, options.grid_size, options.rel_error).masses(points)
+    findings = Findings.exact(points)
+    index = np.flatnonzero(np.isfinite(points) & (points >= model.support.lower) & (points <= model.support.upper))
+    if (model.has_atoms or model.can_cancel) and len(index):
+
+        def kernel(uniforms: Array) -> Iterator[Array]:
+            totals = model.draw(uniforms)[0].sum(axis=0)
+            return (1.0 * (np.abs(totals - x) <= model.slack(x)) for x in points[index])
+
+        count = options.replications or default_replications(model.n + len(index))
+        findings.record(index, options.run(Plan(model.dimension, kernel), count, "crude"), "crude")
+    return findings
+
+
+def _known(model: Model, request: Request) -> tuple[Findings, Array]:
+    """Fill in the points outside the support, and return the indices of the rest."""
+    x, findings, (low, high) = (
+        request.points,
+        Findings.exact(request.points),
+        (model.support.lower, model.support.upper),
+    )
+    is_tied = request.kind == "tail" and (x <= low).any() and model.has_atoms
+    below, above = (x + model.slack(x) < low) if is_tied else (x <= low), x >= high
+    if request.kind == "tail":
+        findings.value = np.where(request.upper, below, above).astype(float)
+    elif request.kind == "stop_loss" and below.any():
+        findings.value[below] = model.total.mean - x[below]
+    return findings, np.flatnonzero(~(below | above))
+
+
+def simulated(model: Model, request: Request, options: Options) -> Findings:
+    """Estimate by simulation. Points outside the support of the sum are exact."""
+    findings, inside = _known(model, request)
+    if len(inside) and options.method != "auto":
+        estimator = ESTIMATORS[options.method]
+        _run(model, request, inside, estimator, options.replications or DEFAULT_REPLICATIONS, options, findings)
+        if estimator.one_sided:
+            low = choice.too_low(model, request.take(inside), findings.value[inside], findings.stderr[inside], options)
+            findings.doubts[inside[low]] = MISSED.format(estimator.name)
+    elif len(inside):
+        _run_the_best(model, request, inside, options, findings)
+        # A method that was chosen at a neighbouring point may not have been good enough here.
+        doubted = np.flatnonzero(findings.doubts != "")
+        if len(doubted) and len(inside) > choice.PROBES:
+            _run_the_best(model, request, doubted, options, findings)
+    if request.kind == "stop_loss":
+        findings.doubt(findings.value + 6 * findings.stderr < _least_stop_loss(model, request.points), UNDER_ITS_BOUND)
+    _add_table_errors(model, request.take(inside), inside, findings)
+    return findings
+
+
+def _least_stop_loss(model: Model, x: Array) -> Array:
+    """Return a bound that holds under any copula: from the mean, or from one term with the others at their least."""
+    others = leave_one_out(np.add, model.bounds[0][:, None], 0.0)[:, 0]
+    firsts = [group.rows[0] for group in model.groups]
+    bounds = [model.stop_losses[i](x - others[i]) for i in firsts if np.isfinite(others[i])]
+    return 0.999 * np.fmax.reduce([model.total.mean - x, *bounds]) - UNDERFLOW
+
+
+def _add_table_errors(model: Model, request: Request, index: Array, findings: Findings) -> None:
+    """Allow for the margins' tables, and doubt what lies past their resolution."""
+    terms, value = [(len(group.rows), group.margin) for group in model.groups], findings.value[index]
+    distance = np.abs(request.points - model.centre)
+    error = table_error(
+        terms, request.kind, value, request.upper, model.width + distance * (request.kind == "stop_loss")
+    )
+    findings.stderr[index] = np.hypot(findings.stderr[index], error)
+    is_beyond = (error > 0.01 * value + UNDERFLOW) | (distance > min(margin.horizon for _, margin in terms) / 2)
+    findings.doubt(np.isin(np.arange(len(findings.points)), index[is_beyond]), BEYOND_SCIPY)
+
+
+def best_methods(model: Model, request: Request, options: Options) -> Array:
+    """Return the name of the best method at each point."""
+    names = np.full(len(request.points), "", dtype=object)
+    size = int(np.clip(2 ** int(np.log2(options.replications or 2**16)) // 32, 1024, 8192))
+    for side in (request.upper, ~request.upper):
+        if side.any():
+            if not choice.candidates(model, request.take(side)):
+                raise InputError(
+                    f"No method gives {NAMES[request.kind]} for this model, whose correlation matrix is singular. "
+                    "Move the correlations slightly towards zero."
+                )
+            names[side] = choice.choose(model, request.take(side), options, size)
+    return names
+
+
+def default_replications(cost: float) -> int:
+    """Return how many replications "auto" spends when it is not told."""
+    return 2 ** int(np.clip(np.log2(DEFAULT_WORK / cost), 13, 20))
+
+
+def _run_the_best(model: Model, request: Request, index: Array, options: Options, findings: Findings) -> None:
+    names = best_methods(model, request.take(index), options)
+    shares = {ESTIMATORS[name]: index[names == name] for name in dict.fromkeys(names)}
+    costs = np.array([choice.work(estimator, model, request.take(mine)) for estimator, mine in shares.items()])
+    work = choice.work_share(np.array([len(mine) for mine in shares.values()]))
+    work[[_is_free(estimator) for estimator in shares]] = work.max()
+    # The method with the most points gets the replications asked for, and the others their share of its work.
+    scale = work / costs * costs[np.argmax([len(mine) for mine in shares.values()])] / work.max()
+    count = options.replications or default_replications(costs @ scale)
+    runs = sorted(zip(shares.items(), np.clip(scale, 1 / 16, 16), strict=True), key=lambda run: _is_free(run[0][0]))
+    for (estimator, mine), factor in runs:
+        size = max(int(count * factor), min(count, 4096))
+        if not _is_free(estimator):
+            _run(model, request, mine, estimator, size, options, findings)
+            continue
+        # Further points cost it nothing, so it also takes those at which it turns out clearly better.
+        everywhere = Findings.exact(request.points)
+        _run(model, request, index, estimator, size, options, everywhere)
+        better = (everywhere.doubts == "") & (1.3 * everywhere.stderr < findings.stderr)
+        taken = np.union1d(mine, index[better[index]])
+        findings.adopt(taken, everywhere.ordered(taken))
+
+
+def _is_free(estimator: Estimator) -> bool:
+    return estimator.name in ("crude", "sensitivity")
+
+
+def _run(
+    model: Model, request: Request, index: Array, estimator: Estimator, count: int, options: Options, findings: Findings
+) -> None:
+    plan = estimator.plan(model, request.take(index), Setup(count, options.seed.spawn(1)[0], options.shift))
+    unit = {"pdf": 1 / model.width, "tail": 1.0, "stop_loss": model.width}[request.kind]
+    findings.record(index, options.run(plan, count, estimator.name), estimator.name, unit)

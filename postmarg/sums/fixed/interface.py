@@ -1,0 +1,213 @@
+"""The sum of a fixed number of terms."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from postmarg.core.errors import InputError
+from postmarg.core.estimate import Estimate, check_points, check_probability
+from postmarg.core.types import Array, Seed
+from postmarg.sums import moments
+from postmarg.sums.copulas.base import Copula
+from postmarg.sums.copulas.gaussian import Independence
+from postmarg.sums.fixed import risk
+from postmarg.sums.fixed.evaluation import evaluate, masses, request_at
+from postmarg.sums.margins.base import Margin
+from postmarg.sums.margins.derived import moved
+from postmarg.sums.margins.laws import as_margin, draw_cost, plain_draws
+from postmarg.sums.model import Model
+from postmarg.sums.numerics.streams import root_seed
+from postmarg.sums.requests.options import Keywords, Options, answer
+from postmarg.sums.requests.reference import BODY, Witness
+from postmarg.sums.requests.results import Findings, distinct
+from postmarg.sums.requests.simulation import Kind
+from postmarg.sums.transform.term import CompoundTerm
+
+MOST_TERMS = 5000
+
+
+class Sum:
+    """S = w₁X₁ + ... + wₙXₙ, for margins joined by a copula.
+
+    Parameters
+    ----------
+    margins : sequence of laws
+        SciPy distributions, continuous or discrete, frozen or new-style; a `Layer`, an `Empirical` or a `Compound`.
+    copula : Copula, optional
+        Of the margins as they are, before any weights. Independence by default.
+    weights : sequence of float, optional
+        Of either sign, or zero. By default all are one.
+
+    Notes
+    -----
+    Every method returns an `Estimate` shaped like its argument, and takes the optional keywords `method`,
+    `replications`, `rel_error`, `sobol`, `shift`, `grid_size`, `client`, `rng` and `progress`: see `Keywords`.
+    """
+
+    def __init__(self, margins: Iterable[Any], copula: Copula | None = None, weights: ArrayLike | None = None) -> None:
+        if not isinstance(margins, Iterable) or not (laws := list(margins)):
+            raise InputError("margins must be a list of SciPy distributions, such as [stats.expon()] * 10.")
+        if len(laws) > MOST_TERMS:
+            raise InputError(
+                f"There are {len(laws):,} terms, past the limit of {MOST_TERMS:,}. For iid terms, use sums.Compound."
+            )
+        if not isinstance(copula, Copula | None):
+            raise InputError(f"copula must be a copula such as sums.Clayton(2), but got {copula!r}.")
+        self.margins, self.copula, self.weights = tuple(laws), copula or Independence(), _checked(weights, len(laws))
+        self.copula.check_dimension(len(laws))
+        terms = _weighted_margins(laws, self.weights)
+        is_plain = (self.weights > 0).all()
+        joined = self.copula if is_plain else self.copula.of_terms(np.sign(self.weights))
+        self.model = Model(terms, joined if len(terms) > 1 else Independence())
+        cost = sum(draw_cost(law) for law, weight in zip(laws, self.weights, strict=True) if weight)
+        self._witness = Witness(self._plain_totals, self._own_totals, cost, self._noise_of_ranks)
+
+    def __repr__(self) -> str:
+        terms = " + ".join(f"{len(group.rows)} × {group.margin.name}" for group in self.model.groups[:6])
+        return f"Sum({terms}{' + ...' * (len(self.model.groups) > 6)}, copula={self.copula!r})"
+
+    def sample(self, size: int, rng: Seed = None) -> Array:
+        """Return draws of the terms with their weights, shaped (size, n), so that each row adds up to the sum."""
+        terms = np.zeros((size, len(self.weights)))
+        with np.errstate(all="ignore"):
+            terms[:, self.weights != 0] = self.model.sample(size, root_seed(rng))
+        return terms
+
+    def mean(self) -> Estimate:
+        """Return E S, which may be infinite, or NaN if it does not exist."""
+        return moments.mean_of(self.model.total)
+
+    def sd(self) -> Estimate:
+        """Return the standard deviation, which may be infinite. Covariances come from a quadrature."""
+        return moments.sd_of(self.model.total, self.model)
+
+    def pmf(self, x: ArrayLike, **keywords: Unpack[Keywords]) -> Estimate:
+        """Estimate P(S = x), which is zero unless every term has atoms."""
+        points, order = distinct(check_points(x))
+        return answer(lambda options: masses(self.model, points, options).estimate(order), keywords)
+
+    def pdf(self, x: ArrayLike, **keywords: Unpack[Keywords]) -> Estimate:
+        """Estimate the density beside any atoms. It is taken as zero on the ends of the support."""
+        if self.model.total.is_discrete:
+            raise InputError("Every term is discrete, so the sum has no density. Use pmf.")
+        return self._at("pdf", x, None, keywords)
+
+    def cdf(self, x: ArrayLike, **keywords: Unpack[Keywords]) -> Estimate:
+        """Estimate P(S ≤ x)."""
+        return self._at("tail", x, False, keywords)
+
+    def sf(self, x: ArrayLike, **keywords: Unpack[Keywords]) -> Estimate:
+        """Estimate P(S > x), with a relative accuracy that lasts far into the tail."""
+        return self._at("tail", x, True, keywords)
+
+    def stop_loss(self, retention: ArrayLike, **keywords: Unpack[Keywords]) -> Estimate:
+        """Estimate the stop-loss premium E(S − retention)⁺. It is infinite if a term's mean is."""
+        return self._at("stop_loss", retention, None, keywords)
+
+    def quantile(self, level: ArrayLike, **keywords: Unpack[Keywords]) -> Estimate:
+        """Estimate the value at risk: the least q with P(S ≤ q) ≥ level (Asmussen, section 4)."""
+        return self._at_levels(True, level, keywords)
+
+    def expected_shortfall(self, level: ArrayLike, **keywords: Unpack[Keywords]) -> Estimate:
+        """Estimate q + E(S − q)⁺ / (1 − level) at the value at risk q. It is infinite if a term's mean is."""
+        return self._at_levels(False, level, keywords)
+
+    def plot(
+        self, x: ArrayLike | None = None, *, ax: Any = None, prob: float = 0.95, **keywords: Unpack[Keywords]
+    ) -> Any:
+        """Draw the density or the pmf with its band, by default over the bulk of the sum; return the axes."""
+        from postmarg.plots.sums import bulk, plot_density, plot_masses
+
+        totals = self.sample(4096, rng=0).sum(axis=1) if x is None else check_points(x)
+        if self.model.total.is_discrete:
+            values, counts = np.unique(totals, return_counts=True)
+            points = np.sort(values[np.argsort(-counts)[: 200 if x is None else None]])
+            return plot_masses(points, self.pmf(points, **keywords), ax, prob)
+        points = bulk(totals) if x is None else np.unique(totals)
+        return plot_density(points, self.pdf(points, **keywords), ax, prob)
+
+    def _at(self, kind: Kind, x: ArrayLike, upper: bool | None, keywords: Keywords) -> Estimate:
+        points, order = distinct(check_points(x))
+
+        def compute(options: Options) -> Estimate:
+            request = request_at(self.model, kind, points)
+            if kind == "stop_loss" and not self.model.total.has_mean(upper=True):
+                return replace(Findings.exact(points, np.inf), notes=[risk.INFINITE_MEAN]).estimate(order)
+            findings = evaluate(self.model, request, options)
+            # The contour uses no table, so it is checked only where a short run can tell.
+            is_in_sight = kind == "tail" and (findings.value > BODY).any()
+            if options.method == "auto" and (is_in_sight or not set(findings.methods) <= {"", "contour"}):
+                self._witness.check(request, findings)
+            if upper is not None:
+                findings.complement(request.upper != upper)
+            return findings.estimate(order, say_which=options.method == "auto")
+
+        return answer(compute, keywords)
+
+    def _at_levels(self, is_quantile: bool, level: ArrayLike, keywords: Keywords) -> Estimate:
+        levels, order = distinct(check_probability(level, "The level"))
+
+        def compute(options: Options) -> Estimate:
+            findings = (
+                risk.value_at_risk(self.model, levels, options)
+                if is_quantile
+                else risk.expected_shortfall(self.model, levels, options)
+            )
+            if options.method == "auto" and is_quantile:
+                self._witness.check_quantiles(findings)
+            elif options.method == "auto":
+                self._witness.check_tables(findings)
+            return findings.estimate(order, say_which=options.method == "auto")
+
+        return answer(compute, keywords)
+
+    def _own_totals(self, size: int) -> Array:
+        return self.sample(size, rng=0).sum(axis=1)
+
+    def _noise_of_ranks(self) -> float:
+        """Matching ranks keeps each term's sampling noise, which looms large where the terms hedge each other."""
+        if self.model.independent or self.model.can_cancel:
+            return 1.0 if self.model.independent else np.inf
+        bulks = [margin.from_link("normal", np.array([-1.0, 1.0])) for margin in self.model.margins]
+        return max(float(np.sum(np.diff(bulks) ** 2)) / self.model.width**2, 1.0)
+
+    def _plain_totals(self, rng: np.random.Generator, size: int) -> Array:
+        """Draw each term through SciPy, and give the draws the ranks of a sample from the copula."""
+        ranks = None if self.model.independent else self.copula.sample(size, len(self.margins), rng).argsort(axis=0)
+        totals = np.zeros(size)
+        for i in np.flatnonzero(self.weights):
+            draws = plain_draws(self.margins[i], rng, size)
+            if ranks is not None:
+                draws[ranks[:, i]] = np.sort(draws)
+            totals += self.weights[i] * draws
+        return totals
+
+
+def _checked(weights: ArrayLike | None, count: int) -> Array:
+    try:
+        values = np.ones(count) if weights is None else np.array(weights, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"weights must be {count} numbers, one for each term, but got {weights!r}.") from error
+    if values.shape != (count,):
+        raise InputError(f"weights must be {count} numbers, one for each term, but has shape {values.shape}.")
+    if not (np.isfinite(values).all() and values.any()):
+        raise InputError("weights must be finite, and not all zero.")
+    return values
+
+
+def _weighted_margins(laws: list[Any], weights: Array) -> tuple[Margin, ...]:
+    """Return the margins of the terms that count. Equal ones share one object, and so its tables."""
+    by_identity: dict[int, Margin] = {}
+    by_key: dict[Any, Margin] = {}
+    terms = []
+    for index, (law, weight) in enumerate(zip(laws, weights.tolist(), strict=True)):
+        if id(law) not in by_identity:
+            by_identity[id(law)] = as_margin(law, f"margins[{index}]")
+        if weight:
+            margin = by_identity[id(law)]
+            margin = margin.weighted(weight) if isinstance(margin, CompoundTerm) else moved(margin, 0, weight)
+            terms.append(by_key.setdefault(margin.key, margin))
+    return tuple(terms)

@@ -1,0 +1,1 @@
+"""Arithmetic in logs, and streams of random numbers."""

@@ -1,0 +1,1 @@
+"""What fixed and compound sums share, from the keywords of a call to its results."""

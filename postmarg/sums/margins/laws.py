@@ -177,7 +177,7 @@ def _is_number(value: Any) -> bool:
 
 def _column(given: ArrayLike, name: str) -> Array:
     try:
-        values = np.atleast_1d(np.squeeze(np.ma.array(given, dtype=float, copy=True).filled(np.nan)))
+        values: Array = np.atleast_1d(np.squeeze(np.ma.array(given, dtype=float, copy=True).filled(np.nan)))
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must hold numbers. Convert any text, such as '1,200', first.") from error
     if values.ndim != 1 or not len(values):

@@ -76,14 +76,16 @@ def sd_of(total: Total, model: Model | None = None) -> Estimate:
 def _covariances(model: Model) -> tuple[float, float]:
     """Return the sum of the covariances over all pairs, and its error."""
     if model.copula.exchangeable:  # one pair stands for all between the same two groups
-        sizes = {int(group.rows[0]): group for group in model.groups}
-        pairs = Counter({(i, j): len(sizes[i].rows) * len(sizes[j].rows) for i, j in itertools.combinations(sizes, 2)})
-        pairs.update({(i, int(g.rows[1])): math.comb(len(g.rows), 2) for i, g in sizes.items() if len(g.rows) > 1})
+        groups = {int(group.rows[0]): group for group in model.groups}
+        pairs = Counter(
+            {(i, j): len(groups[i].rows) * len(groups[j].rows) for i, j in itertools.combinations(groups, 2)}
+        )
+        pairs.update({(i, int(g.rows[1])): math.comb(len(g.rows), 2) for i, g in groups.items() if len(g.rows) > 1})
     else:
         pairs = Counter(itertools.combinations(range(model.n), 2))
     depth = max(_depth(group.margin) for group in model.groups)
     copulas = {pair: model.copula.of_terms(np.isin(np.arange(model.n), pair).astype(int)) for pair in pairs}
-    kinds = {pair: (repr(own), np.ravel(own.tau)[-2:][0], *own.links(2)) for pair, own in copulas.items()}
+    kinds = {pair: (repr(own), _pair_tau(own), *own.links(2)) for pair, own in copulas.items()}
     nodes = NODES if len(set(kinds.values())) <= FEW_PAIRS else NODES // 4
     # The nodes are closest in the body, where strong dependence needs them.
     grids = [2 * np.sinh(np.linspace(-1, 1, nodes // every + 1) * np.arcsinh(depth / 2)) for every in (1, 2, 4)]
@@ -99,6 +101,12 @@ def _covariances(model: Model) -> tuple[float, float]:
             )
     value, second = found[:2] - np.diff(found) / 3
     return float(value), float(abs(value - second) + abs(found[0] - found[1]) / 30)
+
+
+def _pair_tau(copula: Copula) -> float:
+    """Return Kendall's tau of a copula of two terms, which gives it as a number or as a 2 × 2 matrix."""
+    tau = np.asarray(copula.tau)
+    return float(tau[1, 0] if tau.ndim else tau)
 
 
 def _depth(margin: Margin) -> float:
@@ -127,7 +135,7 @@ def _gaps(copula: Copula, z: Array) -> Array:
         (axis.ravel() for axis in np.meshgrid(z, z, indexing="ij")),
     )
     if needs_density(pair):  # the terms move together, or against each other
-        u, v, sign = special.ndtr(-np.abs(first)), special.ndtr(-np.abs(second)), np.sign(np.ravel(copula.tau)[-2:][0])
+        u, v, sign = special.ndtr(-np.abs(first)), special.ndtr(-np.abs(second)), np.sign(_pair_tau(copula))
         return (sign * np.where(sign * first * second > 0, np.minimum(u, v) - u * v, u * v)).reshape(len(z), -1)
     given = pair.given_one(0, first)
     above, below = (given.tail(1, second, upper) for upper in (True, False))

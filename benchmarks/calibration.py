@@ -12,10 +12,11 @@ import pandas as pd
 
 from benchmarks.common import environment
 from models.generated import ANSWERS, generate, generate_effect, generate_with_log_density, judge
+from models.priors import generate_published
 
 FAR_OFF = 6  # standard errors
 FIRST_SEED = 5_100_000  # the methods were developed on lower seeds
-ONE_EFFECT_IN, ONE_LOG_DENSITY_IN = 10, 6
+ONE_EFFECT_IN, ONE_LOG_DENSITY_IN, ONE_PUBLISHED_IN = 10, 6, 10
 GROUPS = {"family": "Laws", "gradients": "Gradients", "kind": "Draws", "length": "Length", "method": "Method"}
 
 
@@ -93,7 +94,8 @@ def main():
         stored = pool.map(partial(measure, generate_with_log_density), further, chunksize=10)
         last = range(further.stop, further.stop + len(seeds) // ONE_EFFECT_IN)
         effects = pool.map(partial(measure, generate_effect), last, chunksize=5)
-        report(pd.DataFrame([*laws, *effects, *stored]))
+        published = pool.map(partial(measure, generate_published), seeds[: len(seeds) // ONE_PUBLISHED_IN], chunksize=2)
+        report(pd.DataFrame([*laws, *effects, *stored, *published]))
 
 
 if __name__ == "__main__":

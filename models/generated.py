@@ -1,14 +1,15 @@
 """Generated runs with an exact marginal: a random law, crossed with gradients, a kind of draws and a length."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import integrate, signal, special
 
 import postmarg
-from models.effects import STRUCTURES, EffectLaw, random_hierarchy
+from models.effects import STRUCTURES, random_hierarchy
 from models.laws import FAMILIES, Law, random_law
 from postmarg.core.types import Array
 
@@ -20,11 +21,30 @@ ANSWERS = (*(f"{kind} at {level:.1%}" for kind in ("density", "quantile") for le
 LEAST_WORTH = 150  # independent draws; a run that is worth much less deserves its flag, so it is not a sound case
 
 
+class Truth(Protocol):
+    """An exact marginal."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def bounds(self) -> tuple[float, float]: ...
+
+    @property
+    def pdf(self) -> Callable[[Array], Array]: ...
+
+    @property
+    def quantile(self) -> Callable[[Array], Array]: ...
+
+    @property
+    def moments(self) -> Callable[[], Any]: ...
+
+
 @dataclass(frozen=True, eq=False)
 class Case:
     """Sound draws of one law, with the keywords of `postmarg.marginals` that describe them."""
 
-    law: Law | EffectLaw
+    law: Truth
     family: str
     gradients: str
     kind: str

@@ -12,16 +12,13 @@ from postmarg.core.workers import count_workers
 from postmarg.posterior.diagnostics.arrangement import arranged
 from postmarg.posterior.inputs.contrasts import select_with_contrasts
 from postmarg.posterior.inputs.draws import Draws
-from postmarg.posterior.inputs.functions import with_derived
+from postmarg.posterior.inputs.functions import with_constraint, with_derived
 from postmarg.posterior.inputs.selection import Selection
 from postmarg.posterior.inputs.validation import validated
 from postmarg.posterior.jobs import NO_GRADIENT
 from postmarg.posterior.methods.table import METHODS
-from postmarg.posterior.pipeline import estimate_selected
+from postmarg.posterior.pipeline import plan_of, run
 from postmarg.posterior.results.marginals import Marginals
-from postmarg.posterior.surrogate.draws import with_surrogate
-
-OTHER_METHOD = 'The log density serves only method="auto" and method="surrogate".'
 
 
 def marginals(
@@ -48,6 +45,7 @@ def marginals(
     discard: float = 0,
     thin: int = 1,
     workers: int | None = None,
+    constraint: Callable[..., Any] | None = None,
 ) -> Marginals:
     """Estimate posterior marginal densities from draws and their gradients.
 
@@ -106,6 +104,9 @@ def marginals(
     workers : int, optional
         The processes to use, here and in `summary`. By default there is one for each core, up to eight, or as many as
         the environment variable POSTMARG_WORKERS says. The result is the same for any number.
+    constraint : callable, optional
+        A cut in the prior that `bounds` cannot state, as in ``lambda p: p["w0"] + p["wa"] < 0``. It is a function of
+        one draw, and is true where the prior allows that.
 
     Returns
     -------
@@ -150,12 +151,14 @@ def marginals(
         log_density=log_density,
         discard=discard,
         thin=thin,
-        surrogate=METHODS[method].uses_log_density,
+        constraint=constraint,
     )
+    plan = plan_of(draws, METHODS[method], offset, processes)
+    draws = plan.draws
     if METHODS[method].needs_gradients and not draws.blocks:
         needs = "a log density that it can use" if METHODS[method].uses_log_density else "gradients"
         raise InputError(f'method="{method}" needs {needs}. {draws.advice} Or use method="auto".')
-    result = estimate_selected(draws, selections, METHODS[method], offset, progress, client, processes)
+    result = run(plan, selections, progress, client)
     if parts := doubts(result, draws, method):
         warn(" ".join(parts))
     return result
@@ -171,13 +174,12 @@ def read_selected(
     nan_policy: str = "raise",
     derived: Mapping[str, Callable[..., Any]] | None = None,
     adds_derived: bool = True,
-    surrogate: bool = True,
+    constraint: Callable[..., Any] | None = None,
     **source: Any,
 ) -> tuple[Draws, list[Selection]]:
     """Read a source, select from it, refuse what cannot be used, and put the draws in order.
 
-    Derived quantities are selected even if `var_names` leaves them out, unless `adds_derived` is false. A log density
-    without gradients is used only if `surrogate` is true.
+    Derived quantities are selected even if `var_names` leaves them out, unless `adds_derived` is false.
     """
     coords = dict(coords or {})
     thinning: dict[str, Any] = {dim: coords.pop(dim) for dim in ("chain", "draw") if dim in coords}
@@ -187,9 +189,7 @@ def read_selected(
         draws, contrasts, var_names, filter_vars, coords, list(derived or {}) if adds_derived else []
     )
     draws = arranged(validated(draws, selections, nan_policy), selections)
-    if draws.log_values is not None:
-        draws = with_surrogate(draws) if surrogate else draws.without_gradients(OTHER_METHOD)
-    return draws, selections
+    return with_constraint(draws, constraint), selections
 
 
 def _shift(shift: float | str, method: str) -> float:
@@ -213,7 +213,7 @@ def doubts(result: Marginals, draws: Draws, method: str) -> list[str]:
         s.name
         for s in result.selections
         if s.name in sampled
-        and draws.surrogate_weights is None
+        and draws.log_values is None
         and any(NO_GRADIENT in result[label].notes for label in s.labels if label in result)
     ]
     if unused:

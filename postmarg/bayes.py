@@ -15,7 +15,7 @@ from postmarg.posterior.bayes.conditional import conditional_density
 from postmarg.posterior.bayes.prior import Null, find_prior
 from postmarg.posterior.bayes.savage_dickey import BayesFactor, savage_dickey_ratio
 from postmarg.posterior.methods.auto import AUTO
-from postmarg.posterior.pipeline import estimate_selected
+from postmarg.posterior.pipeline import plan_of, run
 
 SIDES = {"two-sided": 0, "greater": 1, "less": -1}
 READING = (
@@ -25,6 +25,7 @@ READING = (
     "circular",
     "weights",
     "derived",
+    "constraint",
     "discard",
     "thin",
     "coords",
@@ -71,8 +72,8 @@ def bayes_factor(
     rng : optional
         Seeds prior draws from the model, if they are needed.
     **source
-        `model`, `gradients`, `bounds`, `circular`, `weights`, `derived`, `coords`, `discard`, `thin`, `nan_policy`
-        and `progress`, as in `marginals`.
+        `model`, `gradients`, `bounds`, `circular`, `weights`, `derived`, `constraint`, `coords`, `discard`, `thin`,
+        `nan_policy` and `progress`, as in `marginals`.
 
     Returns
     -------
@@ -97,7 +98,8 @@ def bayes_factor(
         raise InputError(
             f"A Bayes factor is about one scalar, but {var_name!r} has several. Choose from: {listing(labels)}."
         )
-    posterior = estimate_selected(draws, selections, AUTO, math.inf, source.get("progress"))[labels[0]]
+    plan = plan_of(draws, AUTO)
+    draws, posterior = plan.draws, run(plan, selections, source.get("progress"))[labels[0]]
     variable, element = draws.variables[selections[0].name], int(selections[0].elements[0])
     support = posterior.declared_support
     if posterior.wraps_at is not None:
@@ -110,7 +112,11 @@ def bayes_factor(
     with single_threaded(), np.errstate(all="ignore"):
         law, conflict = find_prior(draws, variable, element, posterior, prior, null, rng)
         ready = cache(
-            lambda: None if draws.gradient_fault else conditional_density(draws, variable, element, posterior)
+            lambda: (
+                None
+                if draws.gradient_fault
+                else conditional_density(draws, variable, element, posterior, plan.source.control_weights)
+            )
         )
         result = savage_dickey_ratio(posterior, law, null, SIDES[alternative], ready)
     if conflict:

@@ -7,7 +7,9 @@ from postmarg.api import doubts, read_selected
 from postmarg.core.cluster import check_client
 from postmarg.core.errors import listing, warn
 from postmarg.core.workers import count_workers
+from postmarg.posterior.methods.auto import AUTO
 from postmarg.posterior.pairs.pipeline import estimate_pairs
+from postmarg.posterior.pipeline import plan_of
 from postmarg.posterior.results.pairs import Pairs
 
 
@@ -32,6 +34,7 @@ def pairs(
     progress: bool | None = None,
     client: Any = None,
     workers: int | None = None,
+    constraint: Callable[..., Any] | None = None,
 ) -> Pairs:
     """Estimate the joint density of every pair of the selected quantities, and their marginals.
 
@@ -40,7 +43,7 @@ def pairs(
 
     Parameters
     ----------
-    trace, model, gradients, log_density, bounds, circular, weights
+    trace, model, gradients, log_density, bounds, circular, weights, constraint
         The source, as in `marginals`.
     contrasts, derived, var_names, filter_vars, coords, group, discard, thin
         The selection, as in `marginals`. It may hold up to 40 continuous quantities.
@@ -79,6 +82,7 @@ def pairs(
         weights=weights,
         contrasts=contrasts,
         derived=derived,
+        constraint=constraint,
         var_names=var_names,
         filter_vars=filter_vars,
         coords=coords,
@@ -88,8 +92,9 @@ def pairs(
         nan_policy=nan_policy,
         progress=progress,
     )
-    result = estimate_pairs(draws, selections, progress, client, processes)
-    parts = doubts(result.marginals, draws, "auto")
+    plan = plan_of(draws, AUTO, workers=processes)
+    result = estimate_pairs(plan, selections, progress, client)
+    parts = doubts(result.marginals, plan.draws, "auto")
     flagged = [key for key, pair in result.items() if not pair.reliable and all(m.reliable for m in pair.marginals)]
     if flagged:
         parts.append(f"Unreliable: {listing(f'({a}, {b})' for a, b in flagged)}. {result[flagged[0]].notes[0]}")

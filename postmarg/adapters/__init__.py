@@ -16,6 +16,7 @@ from postmarg.adapters.tables import frames
 from postmarg.adapters.traces import stacked
 from postmarg.adapters.traces.bounds import Angles, with_angles, with_bounds
 from postmarg.adapters.traces.trace import LOG_DENSITY, Trace, as_trace
+from postmarg.adapters.traces.warm_up import without_warm_up
 from postmarg.adapters.traces.weights import attached, with_statistic, with_weights
 from postmarg.core.errors import InputError, first_line
 from postmarg.posterior.inputs.draws import Draws
@@ -55,7 +56,8 @@ def to_draws(
         model = stan_program.beside(source)
     will_be_thinned = bool(thinning or discard) or thin != 1
     trace, gradients, weights, log_density = _trace(source, gradients, weights, log_density, group, will_be_thinned)
-    trace = trace.thinned(thinning).shortened(discard, thin)
+    trace = trace.thinned(thinning)
+    trace = (trace if discard else without_warm_up(trace)).shortened(discard, thin)
     check_count(sum(trace.chain_lengths), "The trace")
     has_own = gradients is not None or trace.gradients is not None
     if log_density is not None and not has_own:
@@ -68,7 +70,8 @@ def to_draws(
         diverging=trace.diverging(),
         gradients_from_model=model is not None or not has_own,
         statistics=trace.statistics,
-        cautions=draws.cautions
+        cautions=trace.cautions
+        + draws.cautions
         + tuple(text for name, text in trace.suspects.items() if name not in (weights, log_density)),
     )
     if "prior" in trace.groups and draws.prior_draws is None:

@@ -43,6 +43,11 @@ def trace_options(command: Callable[..., Any]) -> Callable[..., Any]:
             metavar="NAME|FILE.py:NAME",
             help="The column that holds the log posterior, or a function of one draw. For use without gradients.",
         ),
+        click.option(
+            "--constraint",
+            metavar="FILE.py:NAME",
+            help="A function of one draw that is true where the prior allows it. The file is run.",
+        ),
         click.option("--discard", type=float, default=0, help="Draws to drop from each chain's start, or a fraction."),
         click.option("--thin", type=int, default=1, help="Keep one draw in this many."),
         click.option("--weights", metavar="NAME", help="The variable or column that holds importance weights."),
@@ -103,6 +108,7 @@ def reading(
     omit_nan: bool,
     derived: Sequence[str] = (),
     log_density: str | None = None,
+    constraint: str | None = None,
     discard: float = 0,
     thin: int = 1,
 ) -> dict[str, Any]:
@@ -122,6 +128,7 @@ def reading(
         "log_density": _named_object(log_density, "--log-density")
         if log_density and ".py:" in log_density
         else log_density,
+        "constraint": constraint and _named_object(constraint, "--constraint"),
         "discard": discard,
         "thin": thin,
         "derived": _all_derived(derived),

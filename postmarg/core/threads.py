@@ -1,14 +1,21 @@
-"""Keep BLAS to one thread around small matrix products."""
+"""Keep BLAS to one thread, and share large array work with a second thread in parts that never change."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
+from typing import TypeVar
 
+import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the controller finds it)
 from threadpoolctl import ThreadpoolController
 
 _OWNER = threading.Lock()
+_CORES = ContextVar("cores", default=1)
+Part = TypeVar("Part")
+Result = TypeVar("Result")
 
 
 @cache
@@ -32,3 +39,27 @@ def single_threaded() -> Iterator[None]:
             yield
     finally:
         _OWNER.release()
+
+
+@contextmanager
+def with_cores(count: int) -> Iterator[None]:
+    """Let `side_by_side` use so many threads within a block."""
+    token = _CORES.set(count)
+    try:
+        yield
+    finally:
+        _CORES.reset(token)
+
+
+def side_by_side(function: Callable[[Part], Result], parts: Sequence[Part]) -> list[Result]:
+    """Return `function(part)` for each part. The parts are fixed, so the results do not depend on the threads."""
+    if min(_CORES.get(), len(parts)) < 2:
+        return list(map(function, parts))
+    errors = np.geterr()
+
+    def run(part: Part) -> Result:
+        with np.errstate(**errors):
+            return function(part)
+
+    with ThreadPoolExecutor(min(_CORES.get(), len(parts))) as pool:
+        return list(pool.map(run, parts))

@@ -23,13 +23,13 @@ OUTLIERS = (
     "Remove any warm-up from the trace, and look for a mode that the chains barely visited."
 )
 MISFIT = "The curve does not match the draws: {}. Look at plot_diagnostic() for a spike or a jump."
-REFITTED = "Estimated from draws alone, because the curve from the gradients did not match them: {}."
+REFITTED = "Estimated from draws alone, because the curve from the {} did not match them: {}."
 UNVISITED = (
     "The draws miss a tail that the gradients point to: {}. Either there is a bound, which bounds= should declare, "
     "or the sampler cannot get there: raise target_accept or reparametrise the model."
 )
 NOISY = "Estimated from draws alone: the gradients are so noisy for this quantity that they would add nothing."
-NO_BETTER = "Estimated from draws alone: for this quantity, the log density would do no better."
+NO_BETTER = "Estimated from draws alone: for this quantity, the log density would do no better. More draws may help."
 FALLBACK = "Estimated from draws alone instead."
 
 
@@ -39,6 +39,8 @@ def estimate(job: Job, method: Method, settings: Settings) -> Marginal:
     fit, misfit, reason = None, None, FALLBACK if fault else quantity.note
     if not (fault and method.falls_back):
         fit, misfit = _first_to_pass(method.fits(job, settings), quantity, settings.weights)
+    if fit is None and job.stand_in:
+        reason = NO_BETTER
     if fit:
         if method.uses_gradients and not fault:
             fault = _fault_of(fit, misfit, quantity, settings)
@@ -104,13 +106,13 @@ def _reason_to_fall_back(fit: Fit, misfit: Discrepancy | None, fault: str) -> st
         return FALLBACK
     if fit.too_noisy:
         return NO_BETTER if fit.method == "surrogate" else NOISY
-    return REFITTED.format(misfit) if misfit else ""
+    return REFITTED.format("log density" if fit.method == "surrogate" else "gradients", misfit) if misfit else ""
 
 
 def _fault_of(fit: Fit, misfit: Discrepancy | None, quantity: Quantity, settings: Settings) -> str:
     """Describe a conflict between the gradients and the draws, which no other fit can settle."""
     if fit.z > Z_LIMIT:
-        return identities.identity_note(fit.z, settings.gradients_from_model, settings.surrogate_weights is not None)
+        return identities.identity_note(fit.z, settings.gradients_from_model)
     # If the gradients point to mass that no draw found, a fit to the draws alone would only agree with the draws.
     unvisited = misfit and misfit.is_empty_tail and not fit.too_noisy and quantity.change and _is_paired(quantity)
     return UNVISITED.format(misfit) if unvisited else ""
@@ -139,7 +141,9 @@ def _audited(fit: Fit, quantity: Quantity, weights: Array) -> Discrepancy | None
     values = quantity.values
     if fit.resampled is not None:
         values, weights = fit.resampled, np.ones(len(values))
-    worst = audit(
-        cdf_table(fit.density.as_curve()).on_user_scale, values, weights, METHODS[fit.method].variance_allowed
-    )
+    cdf, allowed = cdf_table(fit.density.as_curve()).on_user_scale, METHODS[fit.method].variance_allowed
+    worst = audit(cdf, values, weights, allowed)
+    # On an uneven lattice, a value's rounding interval does not end halfway to its neighbours.
+    if worst.z > Z_LIMIT and (spread := shape.unrounded(values, quantity.support)) is not values:
+        worst = min(worst, audit(cdf, spread, weights, allowed), key=lambda found: found.z)
     return worst if worst.z > Z_LIMIT else None

@@ -1,6 +1,6 @@
 """Read the selected elements a chunk at a time, and prepare what the fit of each one needs."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
 
@@ -10,13 +10,14 @@ from postmarg.core.batches import Z_LIMIT
 from postmarg.core.support import Support
 from postmarg.core.types import Array
 from postmarg.posterior.conditional.controls import Controls
-from postmarg.posterior.controls.screening import Screening
+from postmarg.posterior.controls.screening import Screening, screen
 from postmarg.posterior.derived.quantities import derived_quantities
 from postmarg.posterior.diagnostics import identities, shape
 from postmarg.posterior.inputs.draws import Draws, Variable, read_columns
 from postmarg.posterior.inputs.quantity import ChangeOfVariables, Quantity
 from postmarg.posterior.inputs.selection import Selection
 from postmarg.posterior.methods.base import Job, Method
+from postmarg.posterior.pairs.scores import Joint, joint_changes
 
 # Draws times marginals that are prepared together: they share one read of the other coordinates, and stay in cache.
 SHARED_VALUES = 2**15
@@ -36,6 +37,47 @@ class Skipped:
 
     label: str
     reason: str
+
+
+@dataclass(frozen=True, eq=False)
+class Member:
+    """One quantity of a pair, and the element that it is."""
+
+    job: Job
+    variable: Variable
+    element: int
+
+
+@dataclass(frozen=True, eq=False)
+class Gradients:
+    """The `Source` of a trace with gradients of its own, or with none."""
+
+    draws: Draws
+    method: Method
+    screening: Screening | None
+    control_weights: float = 1.0
+
+    def jobs(self, selection: Selection) -> Iterator[Job | Skipped]:
+        """Yield a job for each selected element, or the reason why it has no density."""
+        return jobs_of(self.draws, selection, self.method, self.screening)
+
+    def joint(self, members: Sequence[Member]) -> Joint | None:
+        """Return a pair's joint score samples, if the gradients give any."""
+        quantities, owners = [own.job.quantity for own in members], [(own.variable, own.element) for own in members]
+        if self.screening is None or (changes := joint_changes(self.draws, quantities, owners)) is None:
+            return None
+        regressors = list(self.screening.regressors(changes))
+        # For a normal law, the noise of either score sample is a mix of the combined controls of both.
+        if self.screening.dense is not None:
+            combined = np.vstack([own.combined for own in regressors])
+            regressors = [replace(own, combined=combined) for own in regressors]
+        u, scores = np.array([(change.u, change.score) for change in changes]).transpose(1, 0, 2)
+        return Joint(np.array([own.values for own in quantities]), u, scores, tuple(regressors))
+
+
+def gradients_of(draws: Draws, method: Method) -> Gradients:
+    """Make the one pass over all the coordinates."""
+    return Gradients(draws, method, screen(draws) if draws.blocks and method.uses_gradients else None)
 
 
 def jobs_of(draws: Draws, selection: Selection, method: Method, screening: Screening | None) -> Iterator[Job | Skipped]:
@@ -113,11 +155,7 @@ def _fault(draws: Draws, screening: Screening | None, quantity: Quantity) -> str
     ]
     if draws.gradient_fault or screening is None or not used:
         return draws.gradient_fault
-    if screening.out_of_step and draws.surrogate_weights is None:
+    if screening.out_of_step:
         return OUT_OF_STEP
     z = screening.z[used].max()
-    return (
-        identities.identity_note(z, draws.gradients_from_model, draws.surrogate_weights is not None)
-        if z > Z_LIMIT
-        else ""
-    )
+    return identities.identity_note(z, draws.gradients_from_model) if z > Z_LIMIT else ""

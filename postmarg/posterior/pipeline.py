@@ -11,18 +11,18 @@ import numpy as np
 from postmarg.core.cluster import ordered_map
 from postmarg.core.jit import must_compile
 from postmarg.core.progress import progress_bar, tell
-from postmarg.core.threads import single_threaded
+from postmarg.core.threads import single_threaded, with_cores
 from postmarg.core.types import Array
 from postmarg.core.workers import shared_map
-from postmarg.posterior.controls.screening import Screening, screen
 from postmarg.posterior.diagnostics import chains
 from postmarg.posterior.fit import estimate
 from postmarg.posterior.inputs.draws import Column, Draws, Variable
 from postmarg.posterior.inputs.selection import Selection
-from postmarg.posterior.jobs import Skipped, in_groups, jobs_of
+from postmarg.posterior.jobs import Skipped, in_groups
 from postmarg.posterior.methods.base import Job, Method, Settings
 from postmarg.posterior.results.marginal import Marginal
 from postmarg.posterior.results.marginals import Marginals
+from postmarg.posterior.sources import Source, source_of
 
 TASK_VALUES = 2**15  # draws times marginals in one task for a cluster: tens of milliseconds, well above Dask's overhead
 SECONDS_EACH, SECONDS_PER_DRAW = 6e-3, 1.5e-6  # roughly, for one marginal on one core
@@ -39,30 +39,28 @@ LONG = (
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """What all the quantities of one call share. `sampled` is `draws`, weighted to follow any surrogate."""
+    """What all the quantities of one call share."""
 
-    draws: Draws
-    sampled: Draws
+    source: Source
     method: Method
     settings: Settings
-    screening: Screening | None
     workers: int
+
+    @property
+    def draws(self) -> Draws:
+        """The draws, with whatever was found out about their gradients."""
+        return self.source.draws
 
 
 def plan_of(draws: Draws, method: Method, shift: float = math.inf, workers: int = 1) -> Plan:
-    """Make the one pass over all the coordinates."""
+    """Do the work that all the quantities share."""
+    with single_threaded(), with_cores(workers):
+        source = source_of(draws, method)
+    draws = source.draws
     settings = Settings(
-        draws.weights,
-        draws.chain_lengths,
-        shift,
-        draws.problems,
-        draws.diverging,
-        draws.gradients_from_model,
-        draws.surrogate_weights,
+        draws.weights, draws.chain_lengths, shift, draws.problems, draws.diverging, draws.gradients_from_model
     )
-    sampled = draws.of_the_surrogate()
-    screening = screen(sampled) if draws.blocks and method.uses_gradients else None
-    return Plan(draws, sampled, method, settings, screening, workers)
+    return Plan(source, method, settings, workers)
 
 
 def owners_of(draws: Draws, selections: Sequence[Selection]) -> dict[str, tuple[Variable, int]]:
@@ -74,38 +72,28 @@ def owners_of(draws: Draws, selections: Sequence[Selection]) -> dict[str, tuple[
     }
 
 
-def estimate_selected(
-    draws: Draws,
-    selections: Sequence[Selection],
-    method: Method,
-    shift: float,
-    progress: bool | None,
-    client: Any = None,
-    workers: int = 1,
-) -> Marginals:
-    """Estimate the selected marginals. Reading and screening happen here, and the fits on `client`, if any."""
-    with single_threaded():
-        return run(plan_of(draws, method, shift, workers), selections, progress, client)
-
-
 def run(
     plan: Plan,
     selections: Sequence[Selection],
     progress: bool | None,
-    client: Any,
+    client: Any = None,
     observe: Callable[[Job], None] = lambda job: None,
 ) -> Marginals:
-    """Prepare and fit the marginals, showing each job to `observe`."""
+    """Prepare the marginals here, showing each job to `observe`, and fit them on `client`, if any."""
     draws, owners = plan.draws, owners_of(plan.draws, selections)
     found: dict[str, Marginal] = {}
     skipped = {name: "a statistic of the sampler" for name in draws.statistics if name not in owners}
     longest_stall, seconds = 0, len(owners) * (SECONDS_EACH + SECONDS_PER_DRAW * draws.count)
     _announce(selections, seconds / plan.workers if client is None else 0, progress)
-    with progress_bar(len(owners), "Marginals", "marginal", progress) as bar:
+    with (
+        single_threaded(),
+        with_cores(plan.workers),
+        progress_bar(len(owners), "Marginals", "marginal", progress) as bar,
+    ):
 
         def jobs() -> Iterator[Job]:
             for selection in selections:
-                for job in jobs_of(plan.sampled, selection, plan.method, plan.screening):
+                for job in plan.source.jobs(selection):
                     if isinstance(job, Skipped):
                         skipped[job.label] = job.reason
                         bar.update()

@@ -5,6 +5,7 @@ import io
 import re
 import warnings
 from contextlib import redirect_stdout
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -68,7 +69,7 @@ def read(root: Path, chains: list[Path]) -> Trace:
         raise
     except Exception as error:  # GetDist and YAML have their own kinds
         raise InputError(f"GetDist cannot read {root} ({first_line(error)}). Copy the run again.") from error
-    return from_samples(samples)
+    return replace(from_samples(samples), keeps_warm_up=True)
 
 
 def _refuse_code(description: Path) -> None:

@@ -17,7 +17,7 @@ from postmarg.posterior.inputs.draws import Block, Draws, Variable
 KNOWN_SCALE = "log_density_of"
 LIKELY_NAMES = ("lp", "logp", "log_prob", "log_density", "logpost", "log_posterior", "lnprob", "lnpost", "logjoint")
 PROBED_DRAWS = 512  # in the search for derived columns
-MOST_SEARCHED = 40  # columns: beyond, no surrogate fits anyway
+MOST_SEARCHED = 50  # columns: beyond, no surrogate fits anyway
 DEPENDENT = 1e-4  # of its spread: what a derived column differs from its formula by, once it is stored with six digits
 STORED_DIGITS, DOUBLE_ROUNDING = (
     12,

@@ -1,6 +1,6 @@
 """The groups of a trace, whatever container they came in."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
 from typing import Any
@@ -32,6 +32,7 @@ class Trace:
     sampler's own, and `suspects` has a caution for each variable that looks as if it were no parameter.
     `weighted_by` is the column that gave the weights, if one did. Some sources also say which variables are
     `derived`, and give `bounds`, the `periods` of angles, `titles` in LaTeX, and their own `advice` on gradients.
+    A sampler that writes its warm-up into the chains `keeps_warm_up`.
     """
 
     groups: Mapping[str, xr.Dataset]
@@ -44,6 +45,8 @@ class Trace:
     bounds: Mapping[str, tuple[float | None, float | None]] = field(default_factory=dict)
     periods: Mapping[str, float] = field(default_factory=dict)
     titles: Mapping[str, str] = field(default_factory=dict)
+    keeps_warm_up: bool = False
+    cautions: tuple[str, ...] = ()
 
     @property
     def posterior(self) -> xr.Dataset:
@@ -135,6 +138,14 @@ class Trace:
         kept = [np.arange(round(discard * length if discard < 1 else discard), length, thin) for length in lengths]
         if not all(map(len, kept)):
             raise InputError(f"discard={discard:g} leaves nothing of a chain of {min(lengths):,} draws. Lower it.")
+        return self._with_rows(kept, lengths)
+
+    def without_starts(self, counts: Sequence[int]) -> "Trace":
+        """Drop a number of draws from the start of each chain. Chains of one length all lose the largest."""
+        lengths, counts = (self.lengths, counts) if self.lengths else (self.chain_lengths[:1], [max(counts)])
+        return self._with_rows([np.arange(*ends) for ends in zip(counts, lengths, strict=True)], lengths)
+
+    def _with_rows(self, kept: Sequence[Array], lengths: Sequence[int]) -> "Trace":
         rows = np.concatenate([own + start for own, start in zip(kept, np.cumsum([0, *lengths]), strict=False)])
         groups = {
             name: group.isel(draw=rows) if name in SAMPLED_GROUPS and "draw" in group.dims else group

@@ -128,9 +128,12 @@ def _moment_match(points: Array, sample: Array, weights: Array) -> tuple[Array, 
 
 
 def conditional_density(
-    draws: Draws, variable: Variable, element: int, marginal: Marginal
+    draws: Draws, variable: Variable, element: int, marginal: Marginal, control_weights: Array | float
 ) -> ConditionalDensity | None:
-    """Prepare the estimator, if the log density is known and the quantity is linear in the coordinates."""
+    """Prepare the estimator, if the log density is known and the quantity is linear in the coordinates.
+
+    `control_weights` are those of the draws' `Source`.
+    """
     if draws.log_density is None or (variable.coordinates[element] < 0 and variable.function is None):
         return None
     if variable.wraps_at is not None:
@@ -151,7 +154,6 @@ def conditional_density(
     a = (position[closest] - position[closest].mean(axis=1, keepdims=True)) / sd[closest, None]
     g = gradient[closest] * sd[closest, None]
     controls = [g, (a[:, None] * g + np.eye(len(a))[..., None]).reshape(-1, len(x))]
-    if draws.surrogate_weights is not None:  # the gradients are a surrogate's, whose controls need its weights
-        controls = [rows * draws.surrogate_weights for rows in controls]
+    controls = [rows * control_weights for rows in controls]
     log_q = np.log(marginal.quietly("pdf", support.constrain(x)).value) + support.log_jacobian(x)
     return ConditionalDensity(draws, position.T, x, direction, log_q - draws.log_density(position.T, rows), controls)

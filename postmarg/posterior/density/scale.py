@@ -73,6 +73,21 @@ class Scale:
         cosh = np.hypot(1, (v - self.centre) / self.spread)
         return score * self.spread * cosh + (v - self.centre) / self.spread / cosh
 
+    def unconstrained(self, x: Array) -> Array:
+        """Undo `draws`."""
+        v = self._before_asinh(x)
+        if self.transformed == self.support:
+            return v
+        if not any(self.transformed.finite):
+            return self.support.unconstrain(self.support.inside(v))
+        sign = 1 if self.transformed.finite[1] else -1
+        log_share = np.minimum(-sign * v - math.log(self.support.upper - self.support.lower), -1e-16)
+        return sign * (np.log(-np.expm1(log_share)) - log_share)
+
+    def unconstrained_scores(self, u: Array, score: Array) -> Array:
+        """Undo `scores`."""
+        return (score - self.scores(u, np.zeros_like(u))) * self.stretch(u)
+
     def stretch(self, u: Array) -> Array:
         """Return dx/du."""
         v = to_transformed(self.support, self.transformed, u)

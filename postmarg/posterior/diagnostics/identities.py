@@ -19,11 +19,6 @@ DRAWS_REMEDY = (
     "They may be an approximation such as ADVI's, or the chains may have missed a region: sample again with NUTS "
     "and a higher target_accept. A jump in the model's density, or a bound that it has no transform for, does this too."
 )
-DOES_NOT_FIT = (
-    "The log density does not fit the draws (z = {:.0f}).{} It must be the log posterior of the values as given, "
-    "with its prior and no other Jacobian. Declare every bound with bounds=, drop any warm-up with discard=, "
-    "and leave derived columns out."
-)
 
 
 def z_scores(mean: Array, deviations: Array) -> Array:
@@ -52,10 +47,8 @@ def identity_z(mesh: Mesh, score: Array) -> float:
     return float(z_scores(mean, deviations).max())
 
 
-def identity_note(z: float, from_model: bool, from_surrogate: bool = False) -> str:
+def identity_note(z: float, from_model: bool) -> str:
     """Describe failed gradient identities. Gradients that a model or its sampler gave are not the suspect."""
-    if from_surrogate:
-        return DOES_NOT_FIT.format(min(z, LARGEST_SHOWN), "")
     if from_model:
         return f"These draws do not follow this posterior (z = {min(z, LARGEST_SHOWN):.0f}). {DRAWS_REMEDY}"
     return f"The gradients do not fit the draws (z = {min(z, LARGEST_SHOWN):.0f}). {GRADIENT_REMEDY}"

@@ -1,7 +1,7 @@
 """What the draws alone reveal about a quantity: no density, atoms, hard edges and gaps."""
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
 from postmarg.core.support import Support
 from postmarg.core.types import Array
@@ -14,6 +14,8 @@ RARE_ATOM = 1e-3  # a share that is below the error of any answer but those of t
 PILED_UP = 1.0  # other draws that the average draw ties with
 FEWEST_VISITS = 5  # separate returns to one value; fewer may be a coincidence of rounding
 NEIGHBOURS = 16  # consecutive gaps, among which the smallest is taken for the rounding step
+RARE_VALUE = 0.3  # of the visits that the average draw nearby shares its value with
+BY_CHANCE = 1e-4  # the chance that rounding alone gives any value so many visits
 FEWEST_IN_MODE = 25  # distinct values on either side of a gap
 ALWAYS_WHOLE = 2**23  # from here up, every single-precision number is whole
 NEAR_A_MULTIPLE, ON_LATTICE = 0.1, 0.7  # a fifth of unrounded gaps come this near to a multiple, and not this share
@@ -76,11 +78,22 @@ def unrounded(values: Array, support: Support) -> Array:
     ordered = np.sort(values[moved])
     if not (ordered[1:] == ordered[:-1]).any() or chance_of_a_tie(ordered) * len(ordered) < PILED_UP:
         return values
-    distinct, place = np.unique(values, return_inverse=True)
-    step = ndimage.minimum_filter1d(np.diff(distinct, append=np.inf), NEIGHBOURS)[place]
+    step = _rounding_steps(*np.unique(ordered, return_counts=True), values)
     low, high = np.maximum(values - step / 2, support.lower), np.minimum(values + step / 2, support.upper)
     # The seed is fixed, so that the same trace always gives the same result. A rejected move stays a repeat.
     return low + (high - low) * np.random.default_rng(0).random(len(ordered))[np.cumsum(moved) - 1]
+
+
+def _rounding_steps(distinct: Array, counts: Array, at: Array) -> Array:
+    """Return the step of the lattice around some points.
+
+    A lattice can be uneven: a bisection stops at one depth for most draws, and goes deeper for a few. Its step is then
+    that between the common values, since spreading them over any less would leave a comb.
+    """
+    usual = np.divide(*(ndimage.uniform_filter1d(counts**power, NEIGHBOURS) for power in (2.0, 1.0)))
+    common = distinct[counts >= RARE_VALUE * usual]
+    steps = ndimage.minimum_filter1d(np.diff(common, append=np.inf), NEIGHBOURS)
+    return np.nan_to_num(steps, posinf=0)[np.minimum(np.searchsorted(common, at), len(common) - 1)]
 
 
 def atom_note(values: Array, weights: Array) -> str:
@@ -95,6 +108,8 @@ def atom_note(values: Array, weights: Array) -> str:
         near = slice(max(index - 2, 0), index + 3)
         share, value = weights[values == visited[index]].sum() / weights.sum(), visited[index]
         stands_out = visits[index] > 2 * FEWEST_VISITS * np.median(visits[near]) - FEWEST_VISITS
+        usual = np.mean(np.delete(visits, index)[max(index - NEIGHBOURS, 0) : index + NEIGHBOURS])
+        stands_out &= len(visited) * special.gammainc(visits[index] - 1, usual - 1) < BY_CHANCE
         # Beside a pole, floating point itself runs out of values.
         resolved = np.ptp(visited[near]) > ROUNDING_STEPS * np.spacing(abs(value))
         if (share > COARSE and visits[index] > 2 * FEWEST_VISITS) or (stands_out and resolved and share > RARE_ATOM):

@@ -102,6 +102,10 @@ class Variable:
         """Return the support of one element."""
         return Support(*self.bounds[element].tolist())
 
+    def sampled_support(self, element: int) -> Support:
+        """Return the support that an element's coordinate refers to. Only for an angle can it differ from its own."""
+        return Support(*(self.bounds if self.sampled_bounds is None else self.sampled_bounds)[element].tolist())
+
 
 @dataclass(frozen=True, eq=False)
 class Block:
@@ -166,9 +170,10 @@ class Draws:
     prior_draws : callable, optional
         `prior_draws(rng)` gives tables of prior draws by variable.
     log_values : ndarray, optional
-        The log density at each draw, on the scale of the blocks' tables, whose gradients are then only zeros.
-    surrogate_weights : ndarray, optional
-        q / p at each draw, if the gradients are those of a surrogate q.
+        The log density at each draw, on the scale of the blocks' tables, whose gradients are then zeros or a
+        surrogate's.
+    constraint : callable, optional
+        A function of one draw, which is true where the prior allows it.
     rows : ndarray of int, optional
         The source's row of each draw, when some were dropped or moved.
     diverging : ndarray of bool, optional
@@ -200,7 +205,7 @@ class Draws:
     statistics: tuple[str, ...] = ()
     gradient: Function | None = field(default=None, repr=False)
     log_values: Array | None = None
-    surrogate_weights: Array | None = None
+    constraint: Callable[..., Any] | None = field(default=None, repr=False)
 
     @property
     def count(self) -> int:
@@ -248,14 +253,8 @@ class Draws:
             name: replace(var, coordinates=np.full(var.size, -1), function=None, inputs=None, sampled_bounds=None)
             for name, var in self.variables.items()
         }
-        bare = replace(self, log_density=None, gradient=None, log_values=None, surrogate_weights=None)
+        bare = replace(self, log_density=None, gradient=None, log_values=None)
         return replace(bare, variables=variables, blocks=(), gradient_fault="", advice=advice)
-
-    def of_the_surrogate(self) -> "Draws":
-        """Return the draws, weighted to follow the density whose gradients they hold."""
-        return (
-            self if self.surrogate_weights is None else replace(self, importance=self.weights * self.surrogate_weights)
-        )
 
     def take(self, rows: Array, chain_lengths: tuple[int, ...]) -> "Draws":
         """Return some of the draws, as chains of the given lengths."""

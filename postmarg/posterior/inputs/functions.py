@@ -1,4 +1,4 @@
-"""The user's own functions of one draw, as variables."""
+"""The user's own functions of one draw, as variables and as a constraint."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
@@ -11,6 +11,8 @@ from postmarg.core.progress import progress_bar
 from postmarg.core.support import Support
 from postmarg.core.types import Array
 from postmarg.posterior.inputs.draws import Draws, Variable
+
+ROUNDED_ACROSS = 1e-3  # the share of the draws that rounding in a file may have put just beyond a cut
 
 UNTIED = "Estimated from draws alone: it uses {}, which the gradients do not cover. Compute it from sampled parameters."
 
@@ -52,6 +54,70 @@ def with_derived(draws: Draws, derived: Mapping[str, Callable[..., Any]] | None,
             raise InputError(f"The derived quantity {name!r} has the name of a variable. Give it another.")
         draws = replace(draws, variables={**draws.variables, name: _variable(draws, name, function, progress)})
     return draws
+
+
+def with_constraint(draws: Draws, constraint: Callable[..., Any] | None) -> Draws:
+    """Declare a cut in the prior, which the draws must respect."""
+    if constraint is None:
+        return draws
+    if not callable(constraint):
+        raise InputError('constraint must be a function of one draw, as in lambda p: p["w0"] + p["wa"] < 0.')
+    draws = replace(draws, constraint=constraint)
+    refused = ~allowed_by(draws, lambda variable: np.asarray(variable.values), draws.count)
+    if refused.sum() > ROUNDED_ACROSS * draws.count:
+        raise InputError(
+            f"The constraint is false at {refused.sum():,} of the {draws.count:,} draws, such as draw "
+            f"{refused.argmax()}. It must be true wherever the run's own prior allowed a draw. To impose a new cut, "
+            "give those draws the weight zero with weights= as well."
+        )
+    return draws
+
+
+def allowed_by(draws: Draws, table_of: Callable[[Variable], Array], count: int) -> Array:
+    """Say at which of `count` points the constraint holds. `table_of` gives a variable's values there."""
+    assert draws.constraint is not None
+    failures: list[Exception] = []
+
+    def tabled(variable: Variable) -> Array:
+        try:
+            return _as_stored(variable, table_of(variable))
+        except Exception as error:  # not the constraint's own fault
+            failures.append(error)
+            raise
+
+    draw, allowed = _Draw(draws.variables, tabled), np.empty(count, dtype=bool)
+    with np.errstate(all="ignore"):
+        for draw.row in range(count):
+            try:
+                answer = draws.constraint(draw)
+            except Exception as error:
+                if failures:
+                    raise failures[0] from None
+                raise InputError(
+                    f"The constraint failed with {type(error).__name__}: {first_line(error).rstrip('.')}. "
+                    "It is given one draw, as a mapping from names to NumPy values, and may be asked about any point "
+                    "within the bounds."
+                ) from error
+            if not isinstance(answer, bool | np.bool_):
+                if np.asarray(answer).dtype != bool:
+                    raise InputError(f"The constraint must give True or False, as a < b does, but it gave {answer!r}.")
+                answer = np.all(answer)
+            allowed[draw.row] = answer
+    return allowed
+
+
+def allowed_at(draws: Draws, at: Array, places: Array) -> Array | None:
+    """Say whether the constraint holds at other positions. None if it uses a variable that is not known there."""
+    inputs, unknown = np.arange(draws.dimension), []
+
+    def table_of(variable: Variable) -> Array:
+        if _is_tied(draws, variable):
+            return _table_at(draws, variable, at, inputs, draws.source_rows[places], places)
+        unknown.append(variable)
+        return np.asarray(variable.values)[places]
+
+    allowed = allowed_by(draws, table_of, len(at))
+    return None if unknown else allowed
 
 
 def _variable(draws: Draws, name: str, function: Callable[..., Any], progress: bool | None) -> Variable:

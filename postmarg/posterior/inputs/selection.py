@@ -11,7 +11,7 @@ import numpy as np
 from postmarg import arviz_compat
 from postmarg.core.errors import InputError, unknown_name
 from postmarg.core.types import Array
-from postmarg.posterior.inputs.draws import Variable
+from postmarg.posterior.inputs.draws import Draws, Variable
 
 MOST_ELEMENTS = 200_000
 
@@ -111,3 +111,13 @@ def _positions(dim: str, labels: Array, wanted: Any) -> Array:
     if (found < 0).any():
         raise unknown_name(str(wanted[int(np.argmin(found))]), labels, f"{dim} coordinate")
     return found
+
+
+def coordinate_labels(draws: Draws) -> list[str]:
+    """Return the label of each coordinate. One that is no variable's element goes by its number."""
+    labels = [f"coordinate {j}" for j in range(draws.dimension)]
+    for variable in draws.variables.values():
+        own = labels_of(variable) if (variable.coordinates >= 0).any() else ()
+        for element in np.flatnonzero(variable.coordinates >= 0).tolist():
+            labels[variable.coordinates[element]] = own[element]
+    return labels

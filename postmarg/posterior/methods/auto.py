@@ -6,18 +6,24 @@ from itertools import chain
 
 import numpy as np
 
-from postmarg.posterior.density.curve import squared_error, typical_error
+from postmarg.core.batches import Z_LIMIT
+from postmarg.core.types import Array
+from postmarg.posterior.density.cdf import cdf_table
+from postmarg.posterior.density.curve import Curve, squared_error, typical_error
+from postmarg.posterior.diagnostics.audit import audit
+from postmarg.posterior.inputs.quantity import Quantity
 from postmarg.posterior.methods import conditional, from_draws
-from postmarg.posterior.methods.base import Fit, Job, Method, Settings
+from postmarg.posterior.methods.base import Fit, Job, Method, Settings, StandIn
 from postmarg.posterior.methods.stein import STEIN
-from postmarg.posterior.moments.estimate import from_scores
-from postmarg.posterior.surrogate.reweighting import curve_of_posterior, moments_of_posterior
+from postmarg.posterior.moments import estimate as averages
 
+FEWER, FEWEST_SIMULATED = 8, 4000  # a long sample shows a spline's bias at a kink, where an eighth of it may not
+ROUNDING = 1e-4  # of the range of the draws
 CLEARLY_BETTER = 0.5  # of the squared error from the draws alone, which is itself a cautious estimate
 SURELY_BETTER = 0.2  # over the draws, for the squared relative error. The draws alone give 3 or more
 COMPARED_AT = np.linspace(0.01, 0.99, 50)  # quantiles
 
-NOTE = "Estimated from the log density, through a surrogate. The band takes those values to be exact."
+NOTE = "Estimated from the log density, through a surrogate. The band includes its error."
 
 
 def _from_gradients(job: Job, settings: Settings) -> Iterator[Fit]:
@@ -34,21 +40,47 @@ def _from_gradients(job: Job, settings: Settings) -> Iterator[Fit]:
 
 
 def _from_surrogate(job: Job, settings: Settings) -> Iterator[Fit]:
-    """Yield fits to the surrogate's own marginal, each carried over to the posterior."""
-    quantity, ratios, weights = job.quantity, settings.surrogate_weights, settings.weights
-    if ratios is None:
+    """Yield the first fit to a stand-in that matches its own sample, carried over to the posterior."""
+    if job.stand_in is None:
         yield from _from_gradients(job, settings)
         return
-    for fit in _from_gradients(job, replace(settings, weights=weights * ratios)):
-        curve, moments, change = fit.density.as_curve(), fit.moments, quantity.change
-        x = curve.scale.draws(quantity.support.unconstrain(quantity.support.inside(quantity.values)))
-        curve = curve_of_posterior(curve, x, ratios, weights)
-        if fit.score is not None and change is not None:
-            moments = from_scores(
-                quantity.values, change.u, fit.score, quantity.support, weights * ratios, quantity.period
+    y, period, way_back = job.quantity.values, job.quantity.period, job.stand_in.way_back
+    for fit, quantity in _fits_of(job.stand_in):
+        curve, ones = fit.density.as_curve(), np.ones(len(quantity.values))
+        allowed = 0.0 if fit.method == "smooth" else STEIN.variance_allowed
+        if fit.z > Z_LIMIT or not _is_whole(curve, y):
+            continue
+        if audit(cdf_table(curve).on_user_scale, quantity.values, ones, allowed).z > Z_LIMIT:
+            continue
+        moments = fit.moments or averages.from_draws(quantity.values, ones, period)
+        if fit.score is not None and quantity.change is not None:
+            moments = averages.from_scores(
+                quantity.values, quantity.change.u, fit.score, quantity.support, ones, period
             )
-        moments = moments and moments_of_posterior(moments, quantity.values, ratios, weights, quantity.period)
-        yield replace(fit, density=curve, method="surrogate", notes=(NOTE, *fit.notes), score=None, moments=moments)
+        curve, moments = (
+            way_back.curve(curve, y, settings.weights),
+            way_back.moments(moments, y, settings.weights, period),
+        )
+        yield Fit(curve, "surrogate", notes=(NOTE, *filter(None, fit.notes)), moments=moments)
+        return
+
+
+def _fits_of(stand_in: StandIn) -> Iterator[tuple[Fit, Quantity]]:
+    """Yield fits from the score samples, then from the sample alone, and then from so few draws that a spline will do."""
+    quantity = stand_in.job.quantity
+    if not stand_in.job.fault:
+        for fit in _from_gradients(stand_in.job, stand_in.settings):
+            counted = next(from_draws.fits(quantity, stand_in.settings.weights, "")) if fit.too_noisy else fit
+            yield min(fit, counted, key=lambda own: typical_error(own.density.as_curve())), quantity
+    for step in (1, FEWER) if len(quantity.values) > FEWER * FEWEST_SIMULATED else (1,):
+        own = replace(quantity, values=quantity.values[::step])
+        yield from ((fit, own) for fit in from_draws.fits(own, np.ones(len(own.values)), ""))
+
+
+def _is_whole(curve: Curve, y: Array) -> bool:
+    """A sample that stops at a fence can give a support that leaves out some of the posterior's draws."""
+    slack = ROUNDING * np.ptp(y)
+    return bool(curve.scale.support.lower - slack <= y.min() and y.max() <= curve.scale.support.upper + slack)
 
 
 def _best(job: Job, settings: Settings) -> Iterator[Fit]:

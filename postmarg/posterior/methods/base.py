@@ -48,11 +48,31 @@ class Density(Protocol):
         """Undo `stored`."""
 
 
+class WayBack(Protocol):
+    """Carries the answers for another law over to the posterior, given the posterior's draws y and their weights."""
+
+    def curve(self, curve: Curve, y: Array, weights: Array) -> Curve:
+        """Return the posterior's density."""
+
+    def moments(self, moments: Moments, y: Array, weights: Array, period: float | None) -> Moments:
+        """Return the posterior's moments."""
+
+
+@dataclass(frozen=True, eq=False)
+class StandIn:
+    """The same quantity in a sample of a law that is close to the posterior, and the way back from there."""
+
+    job: "Job"
+    settings: "Settings"
+    way_back: WayBack
+
+
 @dataclass(frozen=True, eq=False)
 class Job:
     """All that one marginal needs, as plain arrays, so that any worker can run it.
 
     `fault` is what is already known to be wrong with the gradients. `controls` are those of its conditional terms.
+    A job with a `stand_in` has no gradients of its own.
     """
 
     label: str
@@ -60,6 +80,7 @@ class Job:
     regressors: Regressors | None = None
     fault: str = ""
     controls: list[Array] | None = None
+    stand_in: StandIn | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +93,6 @@ class Settings:
     problems: tuple[str, ...] = ()
     diverging: Array | None = None
     gradients_from_model: bool = False
-    surrogate_weights: Array | None = None
     moments_can_wait: bool = False
 
 

@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 from scipy import ndimage, spatial, special
 
-from postmarg.core.batches import BATCHES
 from postmarg.core.types import Array
 from postmarg.posterior.controls.regressors import Regressors
 from postmarg.posterior.density.curve import Curve
@@ -53,8 +53,10 @@ class PairJob:
         The marginals, whose working scales are used.
     y, u : ndarray
         The draws, on the user's scale and on the unconstrained one.
+    stand_in : PairJob, optional
+        The same pair in a sample of a surrogate q.
     ratios : ndarray, optional
-        q / p at each draw, if the scores are those of a surrogate q.
+        With it, q / p at each draw: as it is, and as it would be had that draw not been fitted.
     """
 
     curves: tuple[Curve, Curve]
@@ -63,6 +65,7 @@ class PairJob:
     weights: Array
     scores: Array | None = None
     regressors: tuple[Regressors, ...] = ()
+    stand_in: "PairJob | None" = None
     ratios: Array | None = None
 
 
@@ -82,7 +85,7 @@ def estimate(job: PairJob) -> PairFit | str:
     found: PairFit | str = NO_SURFACE
     refitted = ""
     with suppress(FloatingPointError, np.linalg.LinAlgError, spatial.QhullError), np.errstate(all="ignore"):
-        for surface, method, effective_draws in _fits(job):
+        for surface, method, effective_draws in chain(_through_stand_in(job), _fits(job)):
             if misfit := checks.misfit(surface, job.y, job.weights):
                 found = PairFit(surface, method, MISFIT.format(misfit))
                 refitted = refitted if method == "smooth" else REFITTED.format(misfit)
@@ -93,27 +96,50 @@ def estimate(job: PairJob) -> PairFit | str:
     return found
 
 
+def _through_stand_in(job: PairJob) -> Iterator[tuple[Surface, str, float]]:
+    """Yield the first surface that matches the stand-in's own sample, divided by E[q / p | x, v]."""
+    if (own := job.stand_in) is None or job.ratios is None:
+        return
+    with suppress(FloatingPointError, np.linalg.LinAlgError, spatial.QhullError):
+        for plane, sample, coefficients, deviations in _splines(own):
+            surface = _surface(own, plane, sample, coefficients, deviations)
+            if checks.misfit(surface, own.y, own.weights):
+                continue
+            if checks.rounds_off_an_edge(surface, own.y, own.weights, sample.effective_draws):
+                continue
+            ends = np.array([axis.knots[[0, -1]] for axis in (sample.tensor.first, sample.tensor.second)])
+            x = np.clip(np.nan_to_num(plane.draws(job.u)), ends[:, :1], ends[:, 1:])
+            drawn = Sample(sample.tensor, x, job.weights, sample.tensor.design(x))
+            divisor, rows = _log_divisor(drawn, *job.ratios)
+            surface = _surface(job, plane, drawn, coefficients - divisor, np.concatenate([deviations, rows]))
+            yield surface, "surrogate", drawn.effective_draws
+            return
+
+
 def _fits(job: PairJob) -> Iterator[tuple[Surface, str, float]]:
     """Yield surfaces from the most precise to the safest, each with its method and the worth of the draws."""
+    for plane, sample, coefficients, deviations in _splines(job):
+        method = "stein" if len(sample.design.entries) > 1 else "smooth"
+        yield _surface(job, plane, sample, coefficients, deviations), method, sample.effective_draws
+
+
+def _splines(job: PairJob) -> Iterator[tuple[Plane, Sample, Array, Array]]:
+    """Yield the coefficients of ever safer log-splines, and their deviations, with the plane and the sample on it."""
     plane = best_plane(job.curves, job.u, job.weights)
     x = plane.draws(job.u)
     meshes = [_mesh(row, job.weights, ends) for row, ends in zip(x, (plane.first.ends, plane.second.ends), strict=True)]
     if job.scores is not None and np.isfinite(scores := plane.scores(job.u, job.scores)).all():
         for share in (WITH_SCORES, FINER * WITH_SCORES):
             try:
-                surface, sample = _from_scores(job, plane, meshes, scores, share)
+                fitted = _from_scores(job, plane, meshes, scores, share)
             except (FloatingPointError, np.linalg.LinAlgError):  # beside a bound, a score sample may be enormous
                 break
-            yield surface, "stein" if job.ratios is None else "surrogate", sample.effective_draws
+            yield plane, *fitted
     for share in (DRAWS_ALONE, FINER * DRAWS_ALONE):
         tensor = _tensor(plane, meshes, share)
         sample = Sample(tensor, x, job.weights, tensor.design(x))
         found = penalised.fit(sample, None)
-        yield (
-            _surface(job, plane, sample, found.coefficients, _deviations(sample, None, found)),
-            "smooth",
-            sample.effective_draws,
-        )
+        yield plane, sample, found.coefficients, _deviations(sample, None, found)
 
 
 def _mesh(x: Array, weights: Array, ends: tuple[float, float]) -> Mesh:
@@ -134,13 +160,11 @@ def _tensor(plane: Plane, meshes: list[Mesh], share: float) -> Tensor:
     return Tensor(*axes)
 
 
-def _from_scores(job: PairJob, plane: Plane, meshes: list[Mesh], raw: Array, share: float) -> tuple[Surface, Sample]:
+def _from_scores(
+    job: PairJob, plane: Plane, meshes: list[Mesh], raw: Array, share: float
+) -> tuple[Sample, Array, Array]:
     """Fit once with the basic controls, for the trend of the scores, and then again with all of them."""
-    weights = job.weights if job.ratios is None else job.weights * job.ratios
-    meshes, regressors = (
-        [replace(mesh, weights=weights) for mesh in meshes],
-        job.regressors[:: -1 if plane.swapped else 1],
-    )
+    weights, regressors = job.weights, job.regressors[:: -1 if plane.swapped else 1]
     tensor, x = _tensor(plane, meshes, share), np.array([mesh.x for mesh in meshes])
     sample = Sample(tensor, x, weights, tensor.design(x, slopes=True))
     samples, residuals = first_pass(meshes, raw, regressors)
@@ -149,12 +173,7 @@ def _from_scores(job: PairJob, plane: Plane, meshes: list[Mesh], raw: Array, sha
     residuals, influence = second_pass(meshes, raw - trend, regressors)
     scores = penalised.with_noise(sample, trend + residuals, residuals, influence)
     found = penalised.fit(sample, scores, found)
-    coefficients, deviations = found.coefficients, _deviations(sample, scores, found)
-    if job.ratios is not None:
-        divisor, own = _log_divisor(replace(sample, weights=job.weights), job.ratios)
-        coefficients, deviations = coefficients - divisor, np.concatenate([deviations, own[BATCHES:]])
-        deviations[:BATCHES] -= own[:BATCHES]
-    return _surface(job, plane, sample, coefficients, deviations), sample
+    return sample, found.coefficients, _deviations(sample, scores, found)
 
 
 def _deviations(sample: Sample, scores: Scores | None, found: LogSpline) -> Array:
@@ -169,17 +188,17 @@ def _bias(tensor: Tensor, found: LogSpline) -> Array:
     return BIAS_SHARE * np.sqrt(found.smoothing) * tensor.solve(found.factor, tensor.penalty_noise(BIAS_ROWS))
 
 
-def _log_divisor(sample: Sample, ratios: Array) -> tuple[Array, Array]:
+def _log_divisor(sample: Sample, ratios: Array, held_out: Array) -> tuple[Array, Array]:
     """Return log E[q/p | x, v] as coefficients, with deviations. They solve Σ w (ratio / divisor − 1) b = λPc."""
     tensor, design, weights = sample.tensor, sample.design, sample.weights
-    variance = np.average((ratios - 1) ** 2, weights=weights) + 1e-16
+    variance = np.average((held_out - 1) ** 2, weights=weights) + 1e-16
     variance *= sample.time(
-        design.totals((weights * (ratios - 1))[None]),
-        weights @ ((ratios - 1) ** 2 * np.sum(design.entries[0] ** 2, axis=1)),
+        design.totals((weights * (held_out - 1))[None]),
+        weights @ ((held_out - 1) ** 2 * np.sum(design.entries[0] ** 2, axis=1)),
     )
     gram, stiffest = design.gram((weights / variance)[None, None]), penalised.STIFFEST * len(weights) / variance
 
-    def totals(coefficients: Array) -> Array:
+    def totals(coefficients: Array, ratios: Array = ratios) -> Array:
         return design.totals(
             (weights * (ratios * np.exp(-(design.matrices[0] @ coefficients.ravel())) - 1) / variance)[None]
         )
@@ -193,7 +212,7 @@ def _log_divisor(sample: Sample, ratios: Array) -> tuple[Array, Array]:
             factor, totals(coefficients).sum(axis=0) - smoothing * tensor.roughness(coefficients)[1]
         )
     bias = _bias(tensor, replace(start, smoothing=smoothing, factor=factor))
-    return coefficients, np.concatenate([tensor.solve(factor, sample.deviations(totals(coefficients))), bias])
+    return coefficients, np.concatenate([tensor.solve(factor, sample.deviations(totals(coefficients, held_out))), bias])
 
 
 def _surface(job: PairJob, plane: Plane, sample: Sample, coefficients: Array, deviations: Array) -> Surface:

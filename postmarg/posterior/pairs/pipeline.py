@@ -1,7 +1,7 @@
 """Estimate every pair of the selected quantities, with the screening, scales and checks of their marginals."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
@@ -10,17 +10,17 @@ import numpy as np
 from postmarg.core.cluster import ordered_map
 from postmarg.core.errors import InputError
 from postmarg.core.progress import progress_bar
-from postmarg.core.threads import single_threaded
+from postmarg.core.threads import single_threaded, with_cores
+from postmarg.core.types import Array
 from postmarg.core.workers import shared_map
+from postmarg.posterior.density.curve import Curve
 from postmarg.posterior.diagnostics import shape
-from postmarg.posterior.inputs.draws import Draws, Variable
-from postmarg.posterior.inputs.quantity import Quantity
 from postmarg.posterior.inputs.selection import Selection
+from postmarg.posterior.jobs import Member
 from postmarg.posterior.methods.base import Job
-from postmarg.posterior.methods.table import METHODS
 from postmarg.posterior.pairs.fit import PairFit, PairJob, estimate
-from postmarg.posterior.pairs.scores import joint_changes
-from postmarg.posterior.pipeline import Plan, owners_of, plan_of, run
+from postmarg.posterior.pairs.scores import Joint
+from postmarg.posterior.pipeline import Plan, owners_of, run
 from postmarg.posterior.results.marginal import Marginal
 from postmarg.posterior.results.pair import Pair
 from postmarg.posterior.results.pairs import Pairs
@@ -37,44 +37,36 @@ NO_SCORES = "Estimated from draws alone: the gradients cannot be carried over to
 ALONE = "Estimated from draws alone, as one of its marginals is, or both."
 
 
-@dataclass(frozen=True, eq=False)
-class _Member:
-    """One quantity of a pair."""
-
-    marginal: Marginal
-    quantity: Quantity
-    owner: tuple[Variable, int]
-
-
-def estimate_pairs(
-    draws: Draws, selections: Sequence[Selection], progress: bool | None, client: Any, workers: int
-) -> Pairs:
+def estimate_pairs(plan: Plan, selections: Sequence[Selection], progress: bool | None, client: Any) -> Pairs:
     """Estimate the marginals, and then their pairs. Reading happens here, and the fits on `client`, if any."""
-    owners = owners_of(draws, selections)
+    owners, members = owners_of(plan.draws, selections), dict[str, Member]()
     _check_count(sum(variable.values.dtype.kind == "f" for variable, _ in owners.values()))
-    quantities: dict[str, Quantity] = {}
 
     def keep(job: Job) -> None:
-        quantities[job.label] = replace(job.quantity, laws=None)
+        members[job.label] = Member(_light(job), *owners[job.label])
 
-    with single_threaded():
-        plan = plan_of(draws, METHODS["auto"], workers=workers)
-        marginals = run(plan, selections, progress, client, keep)
-        _check_count(len(marginals))
-        members = [_Member(marginal, quantities[label], owners[label]) for label, marginal in marginals.items()]
-        couples, pairs, skipped = list(combinations(members, 2)), {}, {}
-        with progress_bar(len(couples), "Pairs", "pair", progress) as bar:
-            jobs, seconds = _jobs(plan, couples), len(couples) * (SECONDS_EACH + SECONDS_PER_DRAW * draws.count)
-            fits = (
-                shared_map(estimate, jobs, workers, seconds) if client is None else ordered_map(estimate, jobs, client)
-            )
-            for (a, b), fit in zip(couples, fits, strict=True):
-                if isinstance(fit, str):
-                    skipped[a.marginal.label, b.marginal.label] = fit
-                else:
-                    pairs[a.marginal.label, b.marginal.label] = _pair(a.marginal, b.marginal, fit)
-                bar.update()
+    marginals = run(plan, selections, progress, client, keep)
+    _check_count(len(marginals))
+    couples, pairs, skipped = list(combinations(marginals.values(), 2)), {}, {}
+    with single_threaded(), with_cores(plan.workers), progress_bar(len(couples), "Pairs", "pair", progress) as bar:
+        jobs = _jobs(plan, couples, members)
+        seconds = len(couples) * (SECONDS_EACH + SECONDS_PER_DRAW * plan.draws.count)
+        fits = (
+            shared_map(estimate, jobs, plan.workers, seconds) if client is None else ordered_map(estimate, jobs, client)
+        )
+        for (a, b), fit in zip(couples, fits, strict=True):
+            if isinstance(fit, str):
+                skipped[a.label, b.label] = fit
+            else:
+                pairs[a.label, b.label] = _pair(a, b, fit)
+            bar.update()
     return Pairs(pairs, marginals, skipped)
+
+
+def _light(job: Job) -> Job:
+    """Keep only what the pairs need."""
+    stand_in = job.stand_in and replace(job.stand_in, job=_light(job.stand_in.job))
+    return Job(job.label, replace(job.quantity, laws=None), stand_in=stand_in)
 
 
 def _check_count(count: int) -> None:
@@ -87,32 +79,35 @@ def _check_count(count: int) -> None:
         raise InputError(f"A pair needs two continuous quantities, but the selection has {count}. Select more.")
 
 
-def _jobs(plan: Plan, couples: list[tuple[_Member, _Member]]) -> Iterator[PairJob]:
+def _jobs(plan: Plan, couples: list[tuple[Marginal, Marginal]], members: dict[str, Member]) -> Iterator[PairJob]:
     ordered = np.sort(plan.draws.weights)
     least = ordered[np.searchsorted(np.cumsum(ordered), NEGLIGIBLE_MASS * len(ordered))] if np.ptp(ordered) else 0
     step = -(-plan.draws.count // MOST_DRAWS)
     kept = np.flatnonzero(plan.draws.weights >= least)[::step] if least else slice(None, None, step)
-    weights, ratios = plan.draws.weights[kept] / plan.draws.weights[kept].mean(), plan.draws.surrogate_weights
+    weights = plan.draws.weights[kept] / plan.draws.weights[kept].mean()
     for a, b in couples:
-        curves, changes = (a.marginal.curve, b.marginal.curve), None
-        if plan.screening and "smooth" not in (a.marginal.method, b.marginal.method):
-            changes = joint_changes(plan.sampled, [a.quantity, b.quantity], [a.owner, b.owner])
-        supports = [curve.scale.support for curve in curves]
-        y = np.array(
-            [own.inside(shape.unrounded(m.quantity.values, own))[kept] for m, own in zip((a, b), supports, strict=True)]
-        )
-        if not (changes and plan.screening):
-            yield PairJob(
-                curves, y, np.array([own.unconstrain(row) for own, row in zip(supports, y, strict=True)]), weights
-            )
-            continue
-        regressors = [own.take(kept) for own in plan.screening.regressors(changes)]
-        # For a normal law, the noise of either score sample is a mix of the combined controls of both.
-        combined = np.vstack([own.combined for own in regressors])
-        if plan.screening.dense is not None:
-            regressors = [replace(own, combined=combined) for own in regressors]
-        u, scores = np.array([(change.u[kept], change.score[kept]) for change in changes]).transpose(1, 0, 2)
-        yield PairJob(curves, y, u, weights, scores, tuple(regressors), None if ratios is None else ratios[kept])
+        curves, both = (a.curve, b.curve), [members[a.label], members[b.label]]
+        values = [
+            shape.unrounded(own.job.quantity.values, m.support)[kept] for own, m in zip(both, (a, b), strict=True)
+        ]
+        job = _job(curves, Joint(np.array(values)), weights)
+        joint = None if "smooth" in (a.method, b.method) else plan.source.joint(both)
+        if joint is None:
+            yield job
+        elif joint.ratios is None:
+            yield _job(curves, replace(joint.take(kept), y=job.y), weights)
+        else:
+            # A marginal that found an edge in its sample has another unconstrained scale than its score samples.
+            same = all(own.job.quantity.support == m.support for own, m in zip(both, (a, b), strict=True))
+            stand_in = _job(curves, joint if same else Joint(joint.y), np.ones(joint.y.shape[1]))
+            yield replace(job, stand_in=stand_in, ratios=joint.ratios[:, kept])
+
+
+def _job(curves: tuple[Curve, Curve], joint: Joint, weights: Array) -> PairJob:
+    supports = [curve.scale.support for curve in curves]
+    y = np.array([own.inside(row) for own, row in zip(supports, joint.y, strict=True)])
+    u = np.array([own.unconstrain(row) for own, row in zip(supports, y, strict=True)]) if joint.u is None else joint.u
+    return PairJob(curves, y, u, weights, joint.scores, joint.regressors)
 
 
 def _pair(a: Marginal, b: Marginal, fit: PairFit) -> Pair:

@@ -9,7 +9,7 @@ A control from any other coordinate has mean zero given both quantities, so any 
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
@@ -30,6 +30,29 @@ TREND_DEGREE = 3  # of the polynomial that stands in for the scores' trend in th
 CROSSED = 4  # coordinates whose controls are also multiplied by the other quantity
 
 Changes = tuple[ChangeOfVariables, ChangeOfVariables]
+
+
+@dataclass(frozen=True, eq=False)
+class Joint:
+    """A sample of two quantities, a row each, and any score samples for their unconstrained values u.
+
+    If it is a sample of a surrogate q, `ratios` holds q / p at the posterior's draws, as it is and held out.
+    """
+
+    y: Array
+    u: Array | None = None
+    scores: Array | None = None
+    regressors: tuple[Regressors, ...] = ()
+    ratios: Array | None = None
+
+    def take(self, rows: Array | slice) -> "Joint":
+        """Return some of the sample."""
+        u, scores = (None if own is None else own[:, rows] for own in (self.u, self.scores))
+        return Joint(self.y[:, rows], u, scores, tuple(own.take(rows) for own in self.regressors), self.ratios)
+
+    def thinned(self, most: int) -> "Joint":
+        """Return at most so many draws."""
+        return self.take(slice(None, None, -(-self.y.shape[1] // most)))
 
 
 def joint_changes(

@@ -1,1 +1,1 @@
-"""Gradients without a gradient: a surrogate fitted to the stored log density, and its exact correction."""
+"""A surrogate fitted to the stored log density, and the functions that give the stored columns."""

@@ -3,23 +3,27 @@
 import numpy as np
 from scipy import spatial, stats
 
-from postmarg.core.batches import Z_LIMIT, batch_mean
+from postmarg.core.batches import Z_LIMIT, batch_mean, stderr_of
 from postmarg.core.types import Array
-from postmarg.posterior.diagnostics.identities import DOES_NOT_FIT, LARGEST_SHOWN, OUT_OF_STEP, z_scores
+from postmarg.posterior.diagnostics.identities import LARGEST_SHOWN, OUT_OF_STEP, z_scores
 
 LAGS = (-2, -1, 1, 2)
 CLEARLY_CLOSER = 0.1  # in correlation, for the values to fit a neighbouring draw better than their own
 # A real log density exceeds these by far: the share that a surrogate explains, and its correlation with the distance
 # from the centre.
-UNEXPLAINED, UNRELATED = 0.1, 0.3
+UNEXPLAINED, UNRELATED = 0.1, 0.1
 # A missing coordinate leaves −χ²/2, whose sd is 0.7, and whose upper half is 0.13 times as wide as its lower half.
 MISSING_SD, MISSING_WIDTHS = 0.4, 0.4
 TEMPERED = 0.15  # a factor on the log density that is worth naming
 ALIKE, PROBED = 0.6, 500  # a correlation between the residuals of nearest neighbours, and the draws that measure it
-FAR_BELOW = (
-    10  # interquartile ranges: a draw of a normal posterior lies this far under the median once in 20,000 or less
-)
+FAR_BELOW = 10  # interquartile ranges: at most one draw in 20,000 of a normal law lies this far under the median
+COMPARED = 2**15  # simulated draws, whose means are then far more precise than those of any run
 
+DOES_NOT_FIT = (
+    "The log density does not fit the draws (z = {:.0f}).{} It must be the log posterior of the values as given, "
+    "with its prior and no other Jacobian. Declare every limit with bounds= or constraint=, drop any warm-up "
+    "with discard=, and leave derived columns out."
+)
 WARM_UP = "The chains start far from where they settle, as in a warm-up. Drop it with discard=."
 SHIFTED = (
     "The log density is out of step with the draws. Store it at the accepted point of each step, and drop the same "
@@ -32,8 +36,18 @@ MISSING = (
 )
 
 
+class UnusableError(Exception):
+    """Why the log density cannot be used. If it `is_wrong`, either it or the draws are at fault."""
+
+    def __init__(self, reason: str, is_wrong: bool = False) -> None:
+        super().__init__(reason)
+        self.is_wrong = is_wrong
+
+
 def starts_far_out(log_p: Array, chain_lengths: tuple[int, ...]) -> bool:
     """Say whether the typical chain starts at a far lower density than the run has as a whole."""
+    if not np.isfinite(log_p).all():
+        return False
     low, middle, high = np.quantile(log_p, [0.25, 0.5, 0.75])
     return bool(np.median(log_p[np.cumsum([0, *chain_lengths[:-1]])]) < middle - FAR_BELOW * (high - low))
 
@@ -84,6 +98,20 @@ def of_the_gradients(position: Array, gradient: Array, weights: Array) -> str:
     factor = -float(np.average(scaling.mean(axis=0), weights=weights))
     hint = f" It looks like {factor:.2g} times the true one." if abs(factor - 1) > TEMPERED else ""
     return DOES_NOT_FIT.format(min(z, LARGEST_SHOWN), hint)
+
+
+def from_the_sample(z: Array, weights: Array, simulated: Array, worth: float) -> float:
+    """Return the largest z-score between the reweighted draws and the surrogate's sample, in some bounded means.
+
+    Draws that lack a tail also understate their error, so it is at least that of `worth` draws of the surrogate.
+    """
+    simulated = simulated[:: len(simulated) // COMPARED + 1]
+    centre, spread = simulated.mean(axis=0), simulated.std(axis=0)
+    ours, theirs = (3 * np.tanh((points - centre) / spread / 3).T for points in (z, simulated))
+    ours, theirs = (np.vstack([mild, mild**2, np.mean(mild**2, axis=0)]) for mild in (ours, theirs))
+    (first, rows), (second, others) = batch_mean(ours, weights), batch_mean(theirs, np.ones(len(simulated)))
+    error = np.maximum(stderr_of(rows), theirs.std(axis=1) / np.sqrt(worth))
+    return float(z_scores(first - second, np.vstack([error, others])).max())
 
 
 def _covariance(centred: Array, weights: Array) -> Array:

@@ -1,125 +1,136 @@
-"""Choose the surrogate's form by its held-out error: by small trial fits first, and then one large fit."""
+"""Fit the simplest form that will do, as judged on draws that it has not seen."""
 
-from dataclasses import replace
-from operator import attrgetter
+from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 import numpy as np
-from scipy import optimize
 
-from postmarg.core.batches import FOLDS, Z_LIMIT
 from postmarg.core.types import Array
-from postmarg.posterior.surrogate.form import ADDITIVE_TERMS, BASES, WARP_KNOTS, Form, Warp
-from postmarg.posterior.surrogate.monomials import monomials
-from postmarg.posterior.surrogate.regression import Fitted, Sample, fit, with_bends
+from postmarg.posterior.surrogate import marquardt
+from postmarg.posterior.surrogate.form import LogDensity, Smooth
+from postmarg.posterior.surrogate.frame import linked, robust_regression
+from postmarg.posterior.surrogate.polynomial import Corrected, monomials, terms
 
-MOST_MONOMIALS = 1000  # the fit costs their square, and then takes about a quarter of a second
-SMALL_TRIAL = 130  # monomials, in few dimensions
-DRAWS_PER_TERM = 3  # distinct ones. The values have no noise, so far fewer are needed than in statistics
-TRIAL_DRAWS_PER_TERM = 8  # trials use no more draws than this
-CLEARLY_BETTER = 0.7  # a ratio of typical residuals, for a change of form to be kept
-BETTER = 0.85  # the same, for a change that costs few coefficients
-EXACT = 1e-8  # a variance of the weights that is far below the other errors
-HOPELESS = 1.0  # a typical residual after the trials, from which no larger fit has been seen to recover
-MOST_WARPED = 4  # coordinates whose base functions are tried
-MANY = 12  # coordinates
-SKEWED = 0.12  # an sd of u under which exp(u) is so nearly straight that a polynomial follows it
-SCALE_COST, OTHER_COST = 1, 4  # of a power, if the first coordinate is a scale that multiplies the whole quadratic
-LARGEST_WARPED, LARGEST_LOG_TARGET = 1e6, 30  # beyond these, a Gram matrix has no digits left for the bulk
-MOST_FOR_BENDS = 450  # coefficients, since each step is a fit of that size
-TAIL_RANGE, TAIL_STEPS = 4.0, 12  # of the search over log λ
-CLIPPED_AT, BULK = [0.01, 0.99], 2.5  # quantiles and standard deviations, so that outer draws do not decide the order
-SMALLEST_SIZE = 0.05  # standard deviations, which keeps the log of a distance from the median finite
+UNITS = (12, 24, 48)  # at each stage
+MOST_DIMENSIONS = 50  # beyond, the normal law alone leaves no room for units
+MOST_IN_UNITS = 1400  # coefficients. A step costs their square
+DRAWS_PER_COEFFICIENT = 1.8  # at least. The values have little noise, so far fewer are needed than in statistics
+FITTED_PER_COEFFICIENT, FEWEST_FITTED = 4, 2000  # more draws than this would cost time, and add little
+BLOCKS, HELD_ONE_IN = 64, 8  # runs of consecutive draws, of which some are never fitted
+LONGEST_BLOCK = 200  # draws that are left out together. The cost is their cube
+MOST_RAISED = 2.0  # a larger ratio to the error of the runs that were held out comes from a few of their draws
+STEPS = 30  # at each stage
+WORTHWHILE = 0.9  # a ratio of held-out errors, for the next stage to be tried
+REACH = 4.0  # times the radius of the outermost draw
+FLATTEST = 1e-6  # a curvature, where a first guess has none
+
+MOST_MONOMIALS, MOST_CUBIC, MOST_DEGREE = 500, 1000, 8  # beyond, a polynomial costs more to sample than units do
+# Held-out errors of log q. The gain over the draws alone is about their inverse square.
+EXACT, ENOUGH, NEARLY_NORMAL = 2e-4, 3e-3, 0.015
+
+MILD = 0.25  # the error of the normal law alone. Past it, a polynomial that fits the draws can have peaks beside them
+
+Form = TypeVar("Form", bound=marquardt.Model)
+Growing = TypeVar("Growing", Smooth, LogDensity)
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted(Generic[Form]):
+    """A fit, with its residual at each draw: as it is, and as it would be had the draw not been fitted."""
+
+    form: Form
+    residuals: Array
+    held_out: Array
+
+    @property
+    def error(self) -> float:
+        """The root mean square of the held-out residuals."""
+        return marquardt.size_of(self.held_out)
 
 
 def fewest_draws(size: int) -> int:
     """Return the distinct draws that the smallest surrogate in some dimension needs."""
-    terms = (size + 1) * (size + 2) // 2 + ADDITIVE_TERMS * size
-    return DRAWS_PER_TERM * terms * FOLDS // (FOLDS - 1)
+    return max(3 * (size + 1) * (size + 4) // 2, BLOCKS)
 
 
-def search(sample: Sample, centre: Array, spread: Array) -> Fitted:
-    """Return the best surrogate. `centre` and `spread` are those that standardised the sample."""
-    size, count = sample.v.shape
-    quadratic = (size + 1) * (size + 2) // 2
-    room = min(quadratic + (count - fewest_draws(size)) * (FOLDS - 1) // FOLDS // DRAWS_PER_TERM, MOST_MONOMIALS)
-    warp = Warp(centre, spread, ("plain",) * size, np.zeros((size, len(WARP_KNOTS))))
-    first = fit(sample, Form(warp, np.arange(size), monomials((1,) * size, 0)))
-    if not EXACT < first.error < np.inf:
-        return first
-    first = _with_tail(sample, first)
-    most = min(max(SMALL_TRIAL, 3 * quadratic), room)
-    order = _by_nonlinearity(sample, first)
-    scales = dict.fromkeys([*_funnels(sample), int(order[0])])
-    few = sample.thinned(TRIAL_DRAWS_PER_TERM * (most + first.form.additive))
-    trial, costs = _best_trial(few, replace(first.form, order=order), list(scales), most, first.typical)
-    if trial.typical > HOPELESS:
-        return first
-    last = fit(sample, replace(trial.form, monomials=monomials(costs, room if trial.error > EXACT else most)))
-    return min(first, last, key=attrgetter("error"))
+def _plain_law(z: Array, log_p: Array, tail: float | None) -> LogDensity:
+    """Return the normal law, or the t law, that a regression on the products of z gives."""
+    size, (target, weights) = z.shape[1], linked(log_p, tail)
+    some = _thinned(np.arange(len(z)), size * size // 2)
+    found = robust_regression(monomials(z[some], 2), target[some], weights[some], rounds=4)
+    slope, curvature = found[1 : 1 + size], np.zeros((size, size))
+    curvature[np.triu_indices(size)] = -found[1 + size :]
+    values, vectors = np.linalg.eigh(curvature + curvature.T)
+    # Each direction that is curved enough gets its own peak, and the rest a plain slope.
+    values, along = np.maximum(values, FLATTEST), slope @ vectors
+    peak = vectors @ np.where(np.abs(along) < REACH * size * values, along / values, 0)
+    root = np.linalg.cholesky((vectors * values) @ vectors.T)
+    smooth = Smooth.plane(0.0, (slope - root @ root.T @ peak) * (tail is None))
+    reach = REACH * float(np.sqrt(np.sum(z * z, axis=1).max()))
+    law = LogDensity(smooth, root, -peak @ root, np.empty((0, size)), tail, reach)
+    return law.with_coefficients(np.append(np.median(log_p - law(z)), law.coefficients[1:]))
 
 
-def _best_trial(
-    sample: Sample, form: Form, scales: list[int], most: int, of_quadratic: float
-) -> tuple[Fitted, tuple[int, ...]]:
-    """Try a polynomial in which one coordinate is a scale, and one in which all are alike, each with its warps."""
-    size = len(sample.v)
-    scaled, even = (SCALE_COST, *[OTHER_COST] * (size - 1)), (1,) * size
-    orders = [np.append(j, form.order[form.order != j]) for j in scales]
-    forms = [replace(form, order=order, monomials=monomials(scaled, most)) for order in orders]
-    with_scale = min((_with_bases(sample, fit(sample, own), 1) for own in forms), key=attrgetter("typical"))
-    alike = fit(sample, replace(form, monomials=monomials(even, most)))
-    # In many dimensions a trial has no room for the cubic terms, so they get the benefit of the doubt.
-    if size > MANY and with_scale.typical > CLEARLY_BETTER**2 * of_quadratic:
-        return alike, even
-    if with_scale.typical < CLEARLY_BETTER**2 * alike.typical:
-        trial, costs = with_scale, scaled
-    else:
-        trial, costs = _with_bases(sample, alike, MOST_WARPED), even
-    if EXACT < trial.error < np.inf and trial.coefficients.shape[1] <= MOST_FOR_BENDS:
-        bent = with_bends(sample, trial)
-        trial = bent if bent.typical < BETTER * trial.typical else trial
-    return trial, costs
+def best_surrogate(z: Array, log_p: Array, tail: float | None) -> Fitted[LogDensity] | Fitted[Corrected]:
+    """Fit a log density to distinct draws, in the order of their chains. `tail` is a first guess at λ."""
+    (free, held), plain = _split(len(z)), _plain_law(z, log_p, tail)
+    is_mild = tail is None and EXACT < marquardt.size_of(log_p - plain(z)) < MILD
+    if is_mild and (degree := _degree(z.shape[1], len(free))):
+        rows, radius = _thinned(free, terms(z.shape[1], degree)), plain.reach / REACH
+        found = robust_regression(monomials(z[rows], degree), log_p[rows] - plain(z[rows]))
+        corrected = Corrected(plain, degree, radius, found)
+        if marquardt.size_of(log_p[held] - corrected(z[held])) < NEARLY_NORMAL:
+            return _judged(corrected, z, log_p, rows)
+    return grown(plain, z, log_p, ENOUGH)
 
 
-def _with_bases(sample: Sample, best: Fitted, count: int) -> Fitted:
-    """Try each base function for the most nonlinear coordinates in turn."""
-    for j in best.form.order[:count]:
-        for name in list(BASES)[1:] if best.form.warp.spread[j] > SKEWED and best.error > EXACT else ():
-            warp = best.form.warp
-            warp = replace(warp, bases=(*warp.bases[:j], name, *warp.bases[j + 1 :]))
-            y, slope = warp(sample.v)
-            if np.isfinite(y + slope).all() and np.abs(y).max() < LARGEST_WARPED and y[j].std() > 0:
-                other = fit(sample, replace(best.form, warp=warp))
-                best = other if other.typical < BETTER * best.typical else best
-    return best
+def grown(form: Growing, z: Array, target: Array, enough: float, most_units: int = UNITS[-1]) -> Fitted[Growing]:
+    """Fit ever more units, until the error is under `enough` or more do not help."""
+    (free, held), rng = _split(len(z)), np.random.default_rng(0)  # a fixed seed, so the same trace gives the same fit
+    plain, each = len(form.coefficients), len(form.with_units(1, rng).coefficients) - len(form.coefficients)
+    room = max(int(min(MOST_IN_UNITS, len(free) / DRAWS_PER_COEFFICIENT - plain) // each), 0)
+    best, best_rows, least = form, free, np.inf
+    for units in sorted({0, *(min(own, room, most_units) for own in UNITS)}):
+        form = form.with_units(units, rng)
+        rows = _thinned(free, len(form.coefficients))
+        if units and len(rows) < len(free):  # the few draws that it misses most teach it most
+            rows = np.union1d(rows, free[np.argsort(-np.abs(target[free] - form(z[free])))[: len(rows) // 4]])
+        form = marquardt.fitted(form, z[rows], target[rows], STEPS, enough / 4)
+        error, before = marquardt.size_of(target[held] - form(z[held])), least
+        if error < least or not units:
+            best, best_rows, least = form, rows, error
+        if least < enough or (units > UNITS[0] and not error < WORTHWHILE * before):
+            break
+    return _judged(best, z, target, best_rows)
 
 
-def _with_tail(sample: Sample, quadratic: Fitted) -> Fitted:
-    """Return the quadratic with the best λ, if that is clearly better. A t law has λ = 2 / (ν + dimension)."""
-
-    def at(log_tail: float) -> Fitted:
-        return fit(sample, replace(quadratic.form, tail=float(np.exp(log_tail))))
-
-    highest = np.log(min(2 / (len(sample.v) + 0.5), LARGEST_LOG_TARGET / np.ptp(sample.log_p)))
-    # A heavy tail shows even at a modest λ, which spares the search on all other posteriors.
-    if not at(highest - TAIL_RANGE / 2).typical < BETTER * quadratic.typical:
-        return quadratic
-    options = {"maxiter": TAIL_STEPS, "xatol": 1e-4}
-    found = optimize.minimize_scalar(lambda x: at(x).typical, bounds=(highest - TAIL_RANGE, highest), options=options)
-    return at(found.x) if found.fun < CLEARLY_BETTER**2 * quadratic.typical else quadratic
-
-
-def _by_nonlinearity(sample: Sample, quadratic: Fitted) -> Array:
-    """Order the coordinates by how much the quadratic's curvature changes along each."""
-    y = np.clip(quadratic.form.whitening @ (sample.v - quadratic.form.centre[:, None]), -BULK, BULK)
-    residuals = np.clip(quadratic.residuals, *np.quantile(quadratic.residuals, CLIPPED_AT))
-    return np.argsort([-np.sum(((y * (row * residuals)) @ y.T) ** 2) for row in np.clip(sample.v, -BULK, BULK)])
+def _judged(form: Form, z: Array, target: Array, fitted: Array) -> Fitted[Form]:
+    """Attach the residuals to a form that was fitted to some rows."""
+    free, held = _split(len(z))
+    residuals = target - np.concatenate([form(part) for part in np.array_split(z, len(z) // FEWEST_FITTED + 1)])
+    held_out, block = residuals.copy(), min(-(-len(fitted) // BLOCKS), LONGEST_BLOCK)
+    held_out[fitted] = marquardt.left_out(form, z[fitted], target[fitted], block)
+    # A linearised fit may flatter itself, and a draw that was passed over lies between fitted ones of its chain.
+    for rows in filter(len, (fitted, np.setdiff1d(free, fitted))):
+        sizes = (marquardt.typical, marquardt.size_of)
+        held_out[rows] *= np.clip(
+            max(size(residuals[held]) / (size(held_out[rows]) + 1e-300) for size in sizes), 1, MOST_RAISED
+        )
+    return Fitted(form, residuals, held_out)
 
 
-def _funnels(sample: Sample) -> list[int]:
-    """Return the coordinate on which the spread of the others depends most, if it clearly does."""
-    sizes = np.log(np.abs(sample.v) + SMALLEST_SIZE)
-    correlations = np.corrcoef(np.clip(sample.v, -BULK, BULK), sizes)[: len(sizes), len(sizes) :]
-    np.fill_diagonal(correlations, 0)
-    strength = np.abs(correlations.sum(axis=1))
-    return [int(strength.argmax())] if strength.max() > Z_LIMIT * np.sqrt(len(sizes) / sizes.shape[1]) else []
+def _split(count: int) -> tuple[Array, Array]:
+    """Return the draws that may be fitted, and those that are held out."""
+    is_held = np.arange(count) * BLOCKS // count % HELD_ONE_IN == HELD_ONE_IN // 2
+    return np.flatnonzero(~is_held), np.flatnonzero(is_held)
+
+
+def _degree(size: int, count: int) -> int:
+    """Return the highest degree that the draws and the time allow, or zero if not even a cubic fits."""
+    most = {k: min(MOST_CUBIC if k == 3 else MOST_MONOMIALS, count / 4) for k in range(3, MOST_DEGREE + 1)}
+    return max((degree for degree in most if terms(size, degree) <= most[degree]), default=0)
+
+
+def _thinned(rows: Array, coefficients: int) -> Array:
+    most = max(FITTED_PER_COEFFICIENT * coefficients, FEWEST_FITTED)
+    return rows[np.linspace(0, len(rows) - 1, min(most, len(rows))).astype(np.intp)]

@@ -5,6 +5,7 @@ The divisor is nearly constant, so a small regression finds it. It is exact for 
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 from scipy import interpolate, ndimage
@@ -12,7 +13,7 @@ from scipy import interpolate, ndimage
 from postmarg.core.batches import BATCHES, batch_of, batch_starts, mean_and_deviations, stderr_of
 from postmarg.core.types import Array
 from postmarg.posterior.controls.averages import controlled_means
-from postmarg.posterior.density.curve import Curve, normalised
+from postmarg.posterior.density.curve import Curve, node_masses, normalised
 from postmarg.posterior.density.mesh import CELLS
 from postmarg.posterior.methods.error_terms import KINK
 from postmarg.posterior.moments.estimate import Moments, targets_of
@@ -26,6 +27,8 @@ AGREEMENT = 2.5  # standard errors of the finer fit
 BIAS_SHARE, LARGEST_WEIGHT = 0.7, 1.5
 LEAST_DIVISOR = 0.3  # a smaller one rests on a draw or two where the surrogate has failed
 RIDGE = 0.5  # draws
+MISS_LEVELS = 3  # of those splines, for the misses of a learned column, which is smooth
+LARGEST_MISS = 1.0  # on the working scale, which stretches without limit beside a bound
 HIDDEN_DRAWS = 150  # a cusp that falls between this few distinct draws hides a misfit as large as the typical one
 
 
@@ -38,11 +41,78 @@ class _Level:
     stderr: Array
 
 
-def curve_of_posterior(curve: Curve, x: Array, ratios: Array, weights: Array) -> Curve:
-    """Divide a curve by the regression of the `ratios` q / p on the working values x. `weights` are the draws' own."""
+@dataclass(frozen=True, eq=False)
+class Ratios:
+    """q / p at each draw, with mean one: as it is, and as it would be had that draw not been fitted.
+
+    A fit follows its own draws, so the first give the divisor and the second its error.
+    """
+
+    ratios: Array
+    held_out: Array
+
+    @classmethod
+    def of(cls, ratios: Array, held_out: Array, weights: Array) -> "Ratios":
+        """Scale both to have mean one."""
+        return cls(*(own / np.average(own, weights=weights) for own in (ratios, held_out)))
+
+
+@dataclass(frozen=True, eq=False)
+class WayBack:
+    """Carries one quantity's answers from q to p. For a learned column, `misses` are its errors at the draws."""
+
+    ratios: Ratios
+    misses: Array | None = None
+
+    def curve(self, curve: Curve, y: Array, weights: Array) -> Curve:
+        """Return the posterior's curve, given the quantity's draws and their own weights."""
+        support = curve.scale.support
+        x = curve.scale.draws(u := support.unconstrain(support.inside(y)))
+        found = _divided(curve, x, self.ratios, weights)
+        if self.misses is not None:
+            misses = self.misses * curve.scale.stretch(u) * np.exp(-support.log_jacobian(u))
+            found = _with_misplacement(found, x, np.clip(misses, -LARGEST_MISS, LARGEST_MISS), weights)
+        # Beyond the posterior's own draws the surrogate is an extrapolation, however far its sample reaches.
+        seen = np.clip(curve.seen, *np.where(curve.closed, [-np.inf, np.inf], [x.min(), x.max()]))
+        return replace(found, seen=seen)
+
+    def moments(self, moments: Moments, y: Array, weights: Array, period: float | None) -> Moments:
+        """Add to the surrogate's moments the mean of (1 − w) T, for each centred target T. It has little noise."""
+        targets = replace(targets_of(y, weights, period), centre=moments.mean)
+        sd = moments.sd / targets.unit
+        means = np.array([0, np.exp(-(sd**2) / 2) if targets.is_angle else sd**2])
+        centred = targets(y) - means[:, None]
+        shift = (1 - self.ratios.ratios) * centred @ weights / weights.sum()
+        moved = 0 if self.misses is None else targets(y) - targets(y - self.misses)
+        _, deviations, unseen = controlled_means((1 - self.ratios.held_out) * centred + moved, [], weights)
+        noise = 0 if self.misses is None else np.average(moved, axis=1, weights=weights)
+        found = targets.moments(means + shift, np.vstack([deviations, unseen, np.zeros(2) + noise]))
+        mean_error, sd_error = np.hypot([found.mean_error, found.sd_error], [moments.mean_error, moments.sd_error])
+        return replace(found, mean_error=float(mean_error), sd_error=float(sd_error), exponents=moments.exponents)
+
+
+def _placed(curve: Curve, x: Array) -> tuple[Array, Array]:
+    """Return the draws and the nodes in units of cells, with the nodes held within the draws."""
     place = np.sum(curve.locate(x), axis=0)
-    nodes = np.clip(np.arange(len(curve.ratio)), place.min(), place.max())
-    levels = list(_levels(place, nodes, ratios - 1, weights))
+    return place, np.clip(np.arange(len(curve.ratio)), place.min(), place.max())
+
+
+def _with_misplacement(curve: Curve, x: Array, misses: Array, weights: Array) -> Curve:
+    """Add the error of a learned column. Misses with mean m(x) and mean square s² change f by −(f m)′ + s² f″ / 2."""
+    place, nodes = _placed(curve, x)
+    coarse, *finer = islice(_levels(place, nodes, misses, misses, weights), MISS_LEVELS)
+    slope = np.gradient(curve.log_q(curve.nodes), curve.nodes)
+    shifts = np.vstack([coarse.deviations, (finer or [coarse])[-1].shift])
+    moved = np.gradient(shifts, curve.nodes, axis=1) + shifts * slope
+    widened = np.average(misses**2, weights=weights) * (slope**2 + np.gradient(slope, curve.nodes)) / 2
+    rows = np.clip(np.vstack([moved, widened]), -1, 1) * curve.ratio
+    return normalised(replace(curve, deviations=np.vstack([curve.deviations, rows])))
+
+
+def _divided(curve: Curve, x: Array, ratios: Ratios, weights: Array) -> Curve:
+    """Divide a curve by the regression of q / p on the working values x."""
+    place, nodes = _placed(curve, x)
+    levels = list(_levels(place, nodes, ratios.ratios - 1, ratios.held_out - 1, weights))
     shifts, errors = np.array([level.shift for level in levels]), np.array([level.stderr for level in levels])
     # A lone outlier that a coarser fit has absorbed must not make a finer one look sure.
     margins = AGREEMENT * np.maximum.accumulate(errors)
@@ -53,8 +123,9 @@ def curve_of_posterior(curve: Curve, x: Array, ratios: Array, weights: Array) ->
     divisor = np.maximum(1 + shifts[chosen, each], LEAST_DIVISOR)
     ratio, rows = curve.ratio / divisor, curve.deviations / divisor
     own = -np.array([level.deviations for level in levels])[chosen, :, each].T * ratio / divisor
-    # Unless there are separate modes, the first rows are the same batches, whose errors partly cancel.
-    rows = np.vstack([rows[:BATCHES] + own, rows[BATCHES:]] if len(curve.seen) == 1 else [rows, own])
+    # The first rows set the degrees of freedom, so they are the batches of whichever error is the larger.
+    masses = node_masses(curve.log_q)
+    rows = np.vstack([own, rows] if masses @ stderr_of(own) > masses @ stderr_of(rows[:BATCHES]) else [rows, own])
     bias = BIAS_SHARE * (shifts[finer, each] - shifts[chosen, each])
     surplus = np.sqrt(
         np.maximum(errors[chosen, each] ** 2 - stderr_of(own * divisor / np.maximum(ratio, 1e-100)) ** 2, 0)
@@ -70,7 +141,7 @@ def curve_of_posterior(curve: Curve, x: Array, ratios: Array, weights: Array) ->
         ]
     )
     local = np.hypot(0 if curve.local_error is None else curve.local_error / divisor, _kinks(divisor) * ratio)
-    hidden = ratios.std() * min(HIDDEN_DRAWS / len(np.unique(x)), 1) * ratio
+    hidden = ratios.held_out.std() * min(HIDDEN_DRAWS / len(np.unique(x)), 1) * ratio
     return normalised(replace(curve, ratio=ratio, deviations=rows, local_error=np.hypot(local, hidden)))
 
 
@@ -79,8 +150,12 @@ def _kinks(divisor: Array) -> Array:
     return KINK * ndimage.maximum_filter1d(np.abs(np.diff(np.log(np.pad(divisor, 1, mode="edge")), 2)), 3)
 
 
-def _levels(place: Array, nodes: Array, target: Array, weights: Array) -> Iterator[_Level]:
-    """Yield quadratic splines with ever more pieces. Each is fitted to what the one before has left."""
+def _levels(place: Array, nodes: Array, target: Array, held_out: Array, weights: Array) -> Iterator[_Level]:
+    """Yield quadratic splines with ever more pieces. Each is fitted to what the one before has left.
+
+    Their errors are those that the `held_out` version of the target has.
+    """
+    excess = held_out - target
     shift, residual, pieces, count = np.zeros(len(nodes)), target, FEWEST_PIECES, len(target)
     sizes = np.add.reduceat(weights, batch_starts(count))
     while True:
@@ -96,25 +171,16 @@ def _levels(place: Array, nodes: Array, target: Array, weights: Array) -> Iterat
         coefficients, solver = inverse @ (design.T @ (weights * residual)), at_nodes @ inverse
         before, residual = residual, residual - design @ coefficients
         slots = (batch_of(count)[:, None] * size + columns).ravel()
-        totals = np.bincount(slots, (weighted * residual[:, None]).ravel(), BATCHES * size).reshape(BATCHES, size)
+        totals = np.bincount(slots, (weighted * (residual + excess)[:, None]).ravel(), BATCHES * size).reshape(
+            BATCHES, size
+        )
         deviations = mean_and_deviations(totals, sizes)[1] @ solver.T * sizes.sum()
         # A sparse piece fits its own draws, so its largest residual is taken from before the fit.
         largest = np.zeros(size)
-        np.maximum.at(largest, columns.ravel(), np.abs(weighted * before[:, None]).ravel())
+        np.maximum.at(largest, columns.ravel(), np.abs(weighted * (before + excess)[:, None]).ravel())
         unseen = LARGEST_WEIGHT * np.abs(solver * largest).max(axis=1)
         shift = shift + at_nodes @ coefficients
         yield _Level(shift, deviations, np.hypot(stderr_of(deviations), unseen))
         pieces *= 2
         if pieces > min(np.ptp(place), count / DRAWS_PER_PIECE):
             return
-
-
-def moments_of_posterior(moments: Moments, y: Array, ratios: Array, weights: Array, period: float | None) -> Moments:
-    """Add to the surrogate's moments the mean of (1 − w) T, for each centred target T. It has little noise."""
-    targets = replace(targets_of(y, weights, period), centre=moments.mean)
-    sd = moments.sd / targets.unit
-    means = np.array([0, np.exp(-(sd**2) / 2) if targets.is_angle else sd**2])
-    shift, deviations, unseen = controlled_means((1 - ratios) * (targets(y) - means[:, None]), [], weights)
-    found = targets.moments(means + shift, np.vstack([deviations, unseen]))
-    mean_error, sd_error = np.hypot([found.mean_error, found.sd_error], [moments.mean_error, moments.sd_error])
-    return replace(found, mean_error=float(mean_error), sd_error=float(sd_error), exponents=moments.exponents)

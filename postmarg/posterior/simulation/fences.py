@@ -1,0 +1,214 @@
+"""Find a cut that nobody declared, and fence it off.
+
+The values of log p show no sign of a cut, so the surrogate runs on through it, into mass that no weight can take back.
+It shows as a region that holds much of the surrogate's sample and none of the draws. Such a region is sought beyond a
+plane or a quadric. The fence is then set a little way inside the outermost draws, where the posterior surely is. The
+few draws beyond it get the weight zero, so the way back to the posterior restores their mass, with its error.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
+
+import numpy as np
+from scipy import optimize, spatial, special
+
+from postmarg.core.batches import batch_mean, stderr_of
+from postmarg.core.types import Array
+from postmarg.posterior.simulation.hamiltonian import Region
+from postmarg.posterior.surrogate.form import Smooth
+from postmarg.posterior.surrogate.frame import Frame
+from postmarg.posterior.surrogate.polynomial import monomials
+
+# An empty region is a cut if the independent draws that it should hold pass the first number, plus the second for
+# each coefficient of its boundary, plus the log of the number of ways to choose its parameters.
+EMPTY, PER_COEFFICIENT = 9.0, 2.0
+TAIL = 0.03  # of the draws: the share whose visits measure what the chains are worth in a tail
+SLOW_TAIL, SLOW_BY_CHANCE = 0.1, 1.3  # the same for one direction, and the factor by which that may be low by chance
+ANGLES = np.linspace(0, 2 * np.pi, 48, endpoint=False)  # of the lines that screen each two parameters
+BEST_PAIRS = 3  # that are searched in full
+PROMISING = 0.6  # of the limit for a cut: what a start must hold to be worth improving
+SEARCHED = 6000  # distinct draws, and as many of the surrogate's, that guide the search. All the draws then judge it
+SOFTNESS, STEPS = (0.15, 0.05, 0.015), 20  # of the boundary in sds, at each stage of the search; and its steps
+MOST_IN_QUADRIC = 6  # parameters
+GIVEN_UP = 3  # separate visits beyond the fence, and one more for each coefficient
+BOXED = 6.0  # sds, within which far draws are held so that they do not decide a quadric
+
+
+@dataclass(frozen=True, eq=False)
+class Fence:
+    """The posterior lies where a polynomial in some of the coordinates w is under `edge`."""
+
+    coordinates: tuple[int, ...]
+    degree: int
+    coefficients: Array
+    edge: float = math.inf
+
+    def __call__(self, w: Array) -> Array:
+        """Return the polynomial, given a row of w for each of all the coordinates."""
+        return self.coefficients @ _features(w, self.coordinates, self.degree)
+
+    def region(self, frame: Frame) -> Region:
+        """Return the inside."""
+        if self.degree > 1:
+            return Region(tests=(lambda z, starts: self(frame.scaled(z)) < self.edge,))
+        own = list(self.coordinates)
+        level, slope = frame.centre[own] @ self.coefficients, frame.root[:, own] @ self.coefficients
+        return Region((Smooth.plane(self.edge - level, -slope),))
+
+
+def _features(w: Array, coordinates: Sequence[int], degree: int) -> Array:
+    own = w[list(coordinates)]
+    return own if degree == 1 else monomials(np.clip(own, -BOXED, BOXED).T, degree)[1:]
+
+
+def worth_in_tails(rows: Array, weights: Array, tail: float = TAIL) -> float:
+    """Return the independent draws that the chains are worth in the tails of the typical row."""
+    low, high = np.quantile(rows, [tail, 1 - tail], axis=1, keepdims=True)
+    share, deviations = batch_mean(np.vstack([rows <= low, rows >= high]), weights)
+    worth = np.median(share * (1 - share) / (stderr_of(deviations) ** 2 + 1e-300))
+    return float(min(worth, weights.sum() ** 2 / (weights @ weights)))
+
+
+@dataclass(frozen=True, eq=False)
+class _Search:
+    """The posterior's draws and the surrogate's, a row for each coordinate w, and what the former are worth."""
+
+    drawn: Array
+    simulated: Array
+    worth: float
+
+    def limit(self, fence: Fence) -> float:
+        choices = math.comb(len(self.drawn), len(fence.coordinates))
+        return EMPTY + PER_COEFFICIENT * (len(fence.coefficients) - 1) + math.log(2 * choices)
+
+    def missing(self, fence: Fence) -> float:
+        """Return the independent draws that should lie beyond the outermost."""
+        return float(np.mean(fence(self.simulated) > fence(self.drawn).max())) * self.worth
+
+    def excess(self, fence: Fence) -> float:
+        return self.missing(fence) - self.limit(fence)
+
+    def thinned(self, coordinates: Sequence[int], degree: int) -> tuple[Array, Array]:
+        """Return the features of some of each set of draws."""
+        few = (rows[:, :: -(-rows.shape[1] // SEARCHED)] for rows in (self.drawn, self.simulated))
+        drawn, simulated = (_features(rows, coordinates, degree) for rows in few)
+        return drawn, simulated
+
+    def candidates(self) -> Iterator[Fence]:
+        """Yield the best that each kind of boundary can do, the simplest first."""
+        size = len(self.drawn)
+        for j in range(size):
+            yield from (Fence((j,), 1, np.array([sign])) for sign in (1.0, -1.0))
+        screened = sorted(map(self._screened, combinations(range(size), 2)), key=lambda found: -found[0])
+        for outside, line in screened[:BEST_PAIRS]:
+            if outside > PROMISING * self.limit(line):
+                yield self.improved(line)
+        subsets = [line.coordinates for _, line in screened[:BEST_PAIRS]]
+        for coordinates in dict.fromkeys([*subsets, *([tuple(range(size))] if size <= MOST_IN_QUADRIC else [])]):
+            yield from self._from_starts(coordinates, 2)
+        if size > 2:
+            yield from map(self._pruned, self._from_starts(tuple(range(size)), 1))
+
+    def _screened(self, pair: tuple[int, ...]) -> tuple[float, Fence]:
+        """Return the draws that should lie outside a polygon around two coordinates, and its best side."""
+        drawn, simulated = self.thinned(pair, 1)
+        lines = np.column_stack([np.cos(ANGLES), np.sin(ANGLES)]) @ _whitener(drawn)
+        single, some = lines.astype(np.float32), np.float32
+        beyond = single @ simulated.astype(some) > (single @ drawn.astype(some)).max(axis=1, keepdims=True)
+        best = int(np.argmax(np.count_nonzero(beyond, axis=1)))
+        return float(beyond.any(axis=0).mean()) * self.worth, Fence(pair, 1, lines[best])
+
+    def _from_starts(self, coordinates: tuple[int, ...], degree: int) -> Iterator[Fence]:
+        """Improve the discriminant between the two sets of draws, and for a quadric an ellipsoid and a hole too."""
+        drawn, simulated = self.thinned(coordinates, degree)
+        whitener = _whitener(simulated)
+        difference = whitener @ (simulated.mean(axis=1) - drawn.mean(axis=1))
+        # By chance the squared difference is 1 / worth for each feature, give or take. A cut adds to that.
+        chance = len(difference) + np.sqrt(2 * len(difference))
+        if difference @ difference / (1 / self.worth + 1 / simulated.shape[1]) > chance:
+            yield self.improved(Fence(coordinates, degree, difference @ whitener))
+        for start in self._balls(coordinates) if degree == 2 else ():
+            if self.missing(start) > PROMISING * self.limit(start):
+                yield self.improved(start)
+
+    def _balls(self, coordinates: tuple[int, ...]) -> Iterator[Fence]:
+        """Yield the outside of an ellipsoid around the draws, and the inside of the emptiest among them."""
+        drawn, simulated = self.thinned(coordinates, 1)
+        whitener = _whitener(simulated)
+
+        def ball(centre: Array, sign: float) -> Fence:
+            metric = whitener.T @ whitener
+            squares = (2 * metric - np.diag(metric.diagonal()))[np.triu_indices(len(metric))]
+            return Fence(coordinates, 2, sign * np.concatenate([-2 * metric @ centre, squares]))
+
+        yield ball(simulated.mean(axis=1), 1)
+        if len(coordinates) <= 2:
+            points, step = (whitener @ simulated).T, max(simulated.shape[1] // 500, 1)
+            radii = spatial.KDTree((whitener @ drawn).T).query(points[::step])[0]
+            held = spatial.KDTree(points).query_ball_point(points[::step], radii, return_length=True)
+            yield ball(simulated[:, step * np.argmax(held)], -1)
+
+    def improved(self, start: Fence) -> Fence:
+        """Turn a boundary so that more of the surrogate lies beyond it, with both counts made ever less soft."""
+        drawn, simulated = self.thinned(start.coordinates, start.degree)
+        whitener = _whitener(simulated)
+        drawn, simulated, best = whitener @ drawn, whitener @ simulated, start
+        direction = np.linalg.solve(whitener.T, start.coefficients)
+
+        def cost(vector: Array, softness: float, drawn: Array, simulated: Array) -> tuple[float, Array]:
+            unit = vector / (length := np.linalg.norm(vector))
+            edge = drawn @ special.softmax(unit @ drawn / softness)
+            beyond = special.expit((unit @ simulated - unit @ edge) / softness)
+            pull = beyond * (1 - beyond) / softness
+            # The edge is a weighted mean of the outer draws, and moves with them to first order.
+            slope = simulated @ pull - edge * pull.sum()
+            return -float(beyond.sum()), (unit * (unit @ slope) - slope) / length
+
+        for softness in SOFTNESS:
+            arguments, options = (softness, drawn, simulated), {"maxfun": STEPS, "maxls": 5}
+            direction /= np.linalg.norm(direction)
+            direction = optimize.minimize(cost, direction, arguments, "L-BFGS-B", jac=True, options=options).x
+            best = max(best, replace(start, coefficients=direction @ whitener), key=self.missing)
+            if self.missing(best) < PROMISING**2 * self.limit(best):
+                break
+        return best
+
+    def _pruned(self, plane: Fence) -> Fence:
+        """Drop the coordinates that a plane can do without, which places it far more precisely."""
+        best, order = plane, np.argsort(-np.abs(plane.coefficients))
+        for count in range(2, min(len(order), MOST_IN_QUADRIC + 1)):
+            if self.missing(plane) > PROMISING * self.limit(plane):
+                kept = np.sort(order[:count])
+                best = max(
+                    best, self.improved(Fence(tuple(kept.tolist()), 1, plane.coefficients[kept])), key=self.excess
+                )
+        return best
+
+
+def _whitener(rows: Array) -> Array:
+    covariance = np.atleast_2d(np.cov(rows))
+    return np.linalg.inv(np.linalg.cholesky(covariance + 1e-12 * np.diag(covariance.diagonal())))
+
+
+def find_fence(drawn: Array, simulated: Array, worth: float) -> tuple[Fence, Fence] | None:
+    """Return the clearest cut, at the outermost draw, and its fence. Both tables have a row for each coordinate w."""
+    search = _Search(drawn, simulated, worth)
+
+    def merit(fence: Fence) -> float:
+        # A plane keeps the score samples, so a quadric must do clearly better.
+        return search.excess(fence) * (PROMISING if fence.degree > 1 else 1)
+
+    def is_cut(fence: Fence) -> bool:
+        # The chains may be slow in just this direction.
+        local = worth_in_tails(fence(drawn)[None], np.ones(drawn.shape[1]), SLOW_TAIL) * SLOW_BY_CHANCE
+        return search.missing(fence) * min(local / worth, 1) > search.limit(fence)
+
+    if (best := max(filter(is_cut, search.candidates()), key=merit, default=None)) is None:
+        return None
+    values, length = best(drawn), max(drawn.shape[1] / worth, 1)
+    outermost = np.argsort(-values)
+    first_of_visit = np.sort(np.unique((outermost // length).astype(np.intp), return_index=True)[1])
+    edge = values[outermost[first_of_visit[min(GIVEN_UP + len(best.coefficients), len(first_of_visit) - 1)]]]
+    return replace(best, edge=float(values.max())), replace(best, edge=float(edge))

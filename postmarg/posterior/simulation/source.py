@@ -1,0 +1,277 @@
+"""Serve each quantity from the surrogate's sample. The rest of the library sees only a `Source` and its `StandIn`s."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from postmarg.core.errors import first_line
+from postmarg.core.support import Support
+from postmarg.core.types import Array
+from postmarg.posterior.controls.regressors import Regressors
+from postmarg.posterior.diagnostics import shape
+from postmarg.posterior.inputs.draws import Block, Draws, Variable
+from postmarg.posterior.inputs.quantity import ChangeOfVariables, Quantity
+from postmarg.posterior.inputs.selection import Selection
+from postmarg.posterior.jobs import Gradients, Member, Skipped, gradients_of
+from postmarg.posterior.methods.base import Job, Method, Settings, StandIn
+from postmarg.posterior.pairs.scores import Joint
+from postmarg.posterior.simulation.build import Simulation
+from postmarg.posterior.simulation.fields import Fields, fields_of
+from postmarg.posterior.simulation.hamiltonian import Simulated
+from postmarg.posterior.simulation.values import of_coordinate
+from postmarg.posterior.simulation.way_back import WayBack
+from postmarg.posterior.surrogate.columns import LARGEST_ERROR, Column
+from postmarg.posterior.surrogate.form import Smooth
+
+FOR_FUNCTIONS = 2**14  # draws, at each of which a function is called dozens of times for its score samples
+FOR_PAIRS = 2**15  # draws. A pair costs ten times as much for each as a marginal does
+AS_GOOD_AS_KNOWN = 2e-3  # the error of a learned column, for it to take the place of a function that is known
+PILED_UP = 3e-4  # the share of a learned column that may pass a bound which it only touches
+
+ALONE = "Estimated from draws alone: {}."
+NOT_A_FUNCTION = (
+    "no smooth function of the sampled parameters gives it to within {:.0%} of its sd; the best is {:.0%} off. "
+    "If it has no noise of its own, pass its formula as derived="
+)
+AT_ITS_BOUND = "it is not known precisely enough beside its bound. Pass its formula as derived="
+FENCED = "it has a limit that was not declared. Declare that with bounds="
+NOT_EVALUATED = "it cannot be computed away from the draws ({})"
+
+
+class _AloneError(Exception):
+    """Why a quantity cannot be carried over to the sample."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Smoothly:
+    """A quantity as a smooth function φ of z: its own coordinate, or a learned column."""
+
+    function: Smooth
+    variable: Variable
+    element: int
+    column: Column | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class SurrogateSource:
+    """Score samples from a simulated surrogate.
+
+    `draws` are the posterior's, with the surrogate's gradients. Stein controls from those have mean zero once they are
+    multiplied by `control_weights`.
+    """
+
+    draws: Draws
+    method: Method
+    simulation: Simulation
+    smooth: dict[str, _Smoothly] = field(default_factory=dict)  # by label, for the pairs
+
+    @property
+    def control_weights(self) -> Array:
+        """q / p, or zero if a cut breaks the identities."""
+        return self.simulation.ratios.ratios * (not self.simulation.is_cut)
+
+    @property
+    def _is_open(self) -> bool:
+        return not (self.simulation.walls or self.simulation.is_cut)
+
+    @cached_property
+    def _u(self) -> Array:
+        return self.simulation.values.learner.frame.unconstrained(self.simulation.sample.z)
+
+    @cached_property
+    def _fields(self) -> Fields:
+        return fields_of(self.simulation.sample, self.simulation.walls)
+
+    @cached_property
+    def _as_trace(self) -> Gradients:
+        """The sample as an ordinary trace with gradients, which it is on the unconstrained scale if it has no cut."""
+        return self._gradients(self.simulation.sample)
+
+    @cached_property
+    def _as_short_trace(self) -> Gradients:
+        sample = self.simulation.sample
+        return self._as_trace if len(sample.z) <= FOR_FUNCTIONS else self._gradients(sample.thinned(FOR_FUNCTIONS))
+
+    def _gradients(self, sample: Simulated) -> Gradients:
+        frame, draws = self.simulation.values.learner.frame, self.draws
+        u = frame.unconstrained(sample.z)
+        gradient = frame.unconstrained_gradient(u, sample.gradient)
+        blocks = tuple(
+            Block(block.name, u[start:stop].T, gradient[start:stop].T)
+            for block, start, stop in zip(draws.blocks, draws.offsets, draws.offsets[1:], strict=False)
+        )
+        rows, lengths = draws.source_rows[sample.starts], (len(sample.z),)
+        return gradients_of(Draws({}, lengths, blocks, rows=rows, single_precision=draws.single_precision), self.method)
+
+    def jobs(self, selection: Selection) -> Iterator[Job | Skipped]:
+        """Yield a job for each selected element, with its stand-in or with the reason why it has none."""
+        variable, elements = (
+            self.draws.variables[selection.name],
+            dict(zip(selection.labels, selection.elements.tolist(), strict=True)),
+        )
+        for job in Gradients(self.draws.without_gradients(""), self.method, None).jobs(selection):
+            if isinstance(job, Skipped):
+                yield job
+                continue
+            try:
+                with np.errstate(all="ignore"):
+                    own, misses = self._simulated(job, variable, elements[job.label])
+            except _AloneError as error:
+                yield replace(job, quantity=replace(job.quantity, note=ALONE.format(error)))
+                continue
+            count, way_back = len(own.quantity.values), WayBack(self.simulation.ratios, misses)
+            stand_in = StandIn(own, Settings(np.ones(count), (count,)), way_back)
+            yield Job(job.label, replace(job.quantity, support=own.quantity.support), stand_in=stand_in)
+
+    def _simulated(self, job: Job, variable: Variable, element: int) -> tuple[Job, Array | None]:
+        """Return the job on the sample, and for a learned column its errors at the posterior's draws."""
+        simulation, j = self.simulation, int(variable.coordinates[element])
+        if j in simulation.fenced:
+            raise _AloneError(FENCED)
+        if j >= 0:
+            own = _Smoothly(simulation.values.learner.frame.coordinate(j), variable, element)
+            self.smooth[job.label] = own
+            if self._is_open:
+                return self._from_trace(self._as_trace, job.label, variable, element), None
+            return self._from_fields(job, own), None
+        if variable.function and self._is_open:
+            return self._of_function(job, variable, element), None
+        column = simulation.values.column(variable, element)
+        own = _Smoothly(column.function, variable, element, column)
+        if not variable.function and column.error > LARGEST_ERROR:
+            raise _AloneError(NOT_A_FUNCTION.format(LARGEST_ERROR, min(column.error, 1)))
+        if not variable.function or column.error < AS_GOOD_AS_KNOWN:
+            found, y = self._from_fields(job, own), column(simulation.sample.z)
+            fits = np.mean((y < job.quantity.support.lower) | (y > job.quantity.support.upper)) <= PILED_UP
+            if fits and (found.quantity.change or not variable.function):
+                self.smooth[job.label] = own
+                return found, column.misses * column.slope(job.quantity.values)
+            if not variable.function:
+                raise _AloneError(AT_ITS_BOUND)
+        return self._of_function(job, variable, element), None
+
+    def _of_function(self, job: Job, variable: Variable, element: int) -> Job:
+        """Return the job of a function that is known: with its gradients if they serve, or else on all the sample."""
+        if not self.simulation.is_cut:
+            found = self._from_trace(self._as_short_trace, job.label, variable, element)
+            if found.quantity.change or found.quantity.laws:
+                return found
+        y = self._computed(variable, self._u, self.draws.source_rows[self.simulation.sample.starts])[:, element]
+        return Job(job.label, replace(job.quantity, values=_finite(y)))
+
+    @cached_property
+    def _tables(self) -> dict[int, tuple[str, Array]]:
+        """The variable that was last computed on each length of sample, for its other elements."""
+        return {}
+
+    def _computed(self, variable: Variable, u: Array, rows: Array) -> Array:
+        assert variable.function is not None
+        if self._tables.get(len(rows), ("",))[0] != variable.name:
+            try:
+                self._tables[len(rows)] = variable.name, variable.function(u[self.draws.inputs_of(variable)].T, rows)
+            except MemoryError:
+                raise
+            except Exception as error:  # the function is the user's, or another library's
+                raise _AloneError(NOT_EVALUATED.format(first_line(error))) from error
+        return self._tables[len(rows)][1]
+
+    def _from_trace(self, trace: Gradients, label: str, variable: Variable, element: int) -> Job:
+        draws, j = trace.draws, variable.coordinates[element]
+        if j >= 0:
+            y = of_coordinate(variable, element, draws.read(np.array([j]))[0][0])
+            table = np.broadcast_to(y[:, None], (len(y), variable.size))
+        else:
+            table = self._computed(variable, draws.read(np.arange(draws.dimension))[0], draws.source_rows)
+            _finite(table[:, element])
+        draws = replace(draws, variables={variable.name: replace(variable, values=table)})
+        found = next(replace(trace, draws=draws).jobs(Selection(variable.name, {}, np.array([element]), (label,))))
+        if isinstance(found, Skipped):
+            raise _AloneError(NOT_EVALUATED.format(f"it is {found.reason} there"))
+        return found
+
+    def _from_fields(self, job: Job, own: _Smoothly) -> Job:
+        quantity = replace(job.quantity, values=self._values(own, self.simulation.sample.z, job.quantity.support))
+        # Where a learned column stops at a parameter's wall, its density jumps, and no bound says so.
+        jumps = own.column and shape.with_visible_bounds(quantity.support, np.sort(quantity.values)) != quantity.support
+        found = self._fields.scores(own.function) if self.simulation.is_smooth and not jumps else None
+        if found is None:
+            return Job(job.label, quantity)
+        change, regressors = self._changed(own, quantity, *found)
+        return Job(job.label, replace(quantity, change=change), regressors)
+
+    def _values(self, own: _Smoothly, z: Array, support: Support) -> Array:
+        if own.column:
+            return support.inside(own.column(z))
+        scale = self.simulation.values.learner.frame.scales[own.variable.coordinates[own.element]]
+        return of_coordinate(own.variable, own.element, scale.unconstrained(own.function(z)))
+
+    def _changed(
+        self, own: _Smoothly, quantity: Quantity, h: Array, controls: Array
+    ) -> tuple[ChangeOfVariables, Regressors]:
+        """Carry score samples and controls for φ over to the quantity's unconstrained scale."""
+        y, support = quantity.values, quantity.support
+        u = support.unconstrain(support.inside(y))
+
+        def carried(score: Array) -> Array:
+            if own.column:
+                return support.unconstrained_score(u, own.column.score(y, score))
+            scale = self.simulation.values.learner.frame.scales[own.variable.coordinates[own.element]]
+            if scale.support == support:
+                return scale.unconstrained_scores(u, score)
+            sampled = scale.support.unconstrain(scale.support.lower + (y - scale.support.lower) % own.variable.period)
+            return support.unconstrained_score(
+                u, scale.support.constrained_score(sampled, scale.unconstrained_scores(sampled, score))
+            )
+
+        none = np.empty((0, len(y)))
+        return ChangeOfVariables((), u, carried(h)), Regressors(none, none, controls, none, np.empty(0, dtype=bool))
+
+    def joint(self, members: Sequence[Member]) -> Joint | None:
+        """Return a pair's values on the sample, with joint score samples where there are any."""
+        stand_ins = [member.job.stand_in for member in members]
+        if stand_ins[0] is None or stand_ins[1] is None:
+            return None
+        jobs, sample = [stand_ins[0].job, stand_ins[1].job], self.simulation.sample
+        smooth = [self.smooth[job.label] for job in jobs if job.label in self.smooth]
+        ratios = np.array([self.simulation.ratios.ratios, self.simulation.ratios.held_out])
+        if len(smooth) == 2 and not (self._is_open and not any(own.column for own in smooth)):
+            return replace(self._joint_from_fields(jobs, smooth), ratios=ratios)
+        is_short = any(len(job.quantity.values) < len(sample.z) for job in jobs)
+        trace = self._as_short_trace if is_short else self._as_trace if not self.simulation.is_cut else None
+        if trace and not any(own.column for own in smooth):
+            own = [
+                replace(member, job=self._from_trace(trace, member.job.label, member.variable, member.element))
+                for member in members
+            ]
+            if found := trace.joint(own):
+                return replace(found.thinned(FOR_PAIRS), ratios=ratios)
+        rows = [job.quantity.values for job in jobs]
+        y = np.array(
+            [
+                row[sample.rows(FOR_FUNCTIONS if is_short else FOR_PAIRS)] if len(row) == len(sample.z) else row
+                for row in rows
+            ]
+        )
+        return Joint(y, ratios=ratios)
+
+    def _joint_from_fields(self, jobs: Sequence[Job], smooth: Sequence[_Smoothly]) -> Joint:
+        sample = self.simulation.sample.thinned(FOR_PAIRS)
+        y = np.array([job.quantity.values[self.simulation.sample.rows(FOR_PAIRS)] for job in jobs])
+        found = []
+        for job, row, own, other in zip(jobs, y, smooth, smooth[::-1], strict=True):
+            usable = self.simulation.is_smooth and (job.quantity.change or not own.column)
+            with np.errstate(all="ignore"):
+                scores = usable and fields_of(sample, self.simulation.walls, [other.function]).scores(own.function)
+                if not scores:
+                    return Joint(y)
+                found.append(self._changed(own, replace(job.quantity, values=row), *scores))
+        (a, first), (b, second) = found
+        return Joint(y, np.array([a.u, b.u]), np.array([a.score, b.score]), (first, second))
+
+
+def _finite(y: Array) -> Array:
+    if not np.isfinite(y).all():
+        raise _AloneError(NOT_EVALUATED.format("it is NaN or infinite at some points"))
+    return y.astype(float)

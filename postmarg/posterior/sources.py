@@ -1,0 +1,88 @@
+"""Where the score samples of a call come from: the trace's own gradients, or a surrogate of its log density."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+
+from postmarg.core.types import Array
+from postmarg.posterior.diagnostics import cuts
+from postmarg.posterior.inputs.draws import Block, Draws
+from postmarg.posterior.inputs.selection import Selection
+from postmarg.posterior.jobs import Member, Skipped, gradients_of
+from postmarg.posterior.methods.base import Job, Method
+from postmarg.posterior.pairs.scores import Joint
+from postmarg.posterior.simulation.build import simulation_of
+from postmarg.posterior.simulation.source import SurrogateSource
+from postmarg.posterior.surrogate import checks
+from postmarg.posterior.surrogate.fit import surrogate_of
+
+OTHER_METHOD = 'The log density serves only method="auto" and method="surrogate".'
+ILL_CONDITIONED = "the parameters are too nearly functions of each other. Leave out those that were not sampled"
+CONSTRAINED = (
+    "the draws reach the constraint, and gradients cannot see across it. "
+    "Pass log_density= without gradients or a model, which can"
+)
+
+
+class Source(Protocol):
+    """What the estimators need of any gradients, whether a model's, stored ones or a surrogate's."""
+
+    @property
+    def draws(self) -> Draws:
+        """The posterior's draws. They have no blocks if there are no gradients."""
+
+    @property
+    def control_weights(self) -> Array | float:
+        """What Stein controls from the gradients in `draws` must be multiplied by, to have mean zero."""
+
+    def jobs(self, selection: Selection) -> Iterator[Job | Skipped]:
+        """Yield a job for each selected element, or the reason why it has no density."""
+
+    def joint(self, members: Sequence[Member]) -> Joint | None:
+        """Return what the gradients give for two of those jobs together, if anything."""
+
+
+def source_of(draws: Draws, method: Method) -> Source:
+    """Return the best source that a method can use."""
+    if draws.log_values is None:
+        return gradients_of(_within_cuts(draws) if draws.blocks and method.uses_gradients else draws, method)
+    if not method.uses_log_density:
+        return gradients_of(draws.without_gradients(OTHER_METHOD), method)
+    if checks.starts_far_out(draws.log_values, draws.chain_lengths):
+        draws = replace(draws, cautions=(*draws.cautions, checks.WARM_UP))
+    try:
+        with np.errstate(all="ignore"):
+            simulation = simulation_of(draws, surrogate := surrogate_of(draws))
+            u, gradient = surrogate.u, surrogate.gradient
+    except checks.UnusableError as error:
+        return gradients_of(_wrong(draws, str(error)) if error.is_wrong else _alone(draws, str(error)), method)
+    except np.linalg.LinAlgError:
+        return gradients_of(_alone(draws, ILL_CONDITIONED), method)
+    blocks = tuple(
+        Block(block.name, u[start:stop].T, gradient[start:stop].T)
+        for block, start, stop in zip(draws.blocks, draws.offsets, draws.offsets[1:], strict=False)
+    )
+    draws = replace(draws, blocks=blocks, cautions=(*draws.cautions, *simulation.cautions))
+    return SurrogateSource(draws, method, simulation)
+
+
+def _within_cuts(draws: Draws) -> Draws:
+    """Give up gradients at a cut, where the identities fail. One that was not declared is a fault."""
+    if draws.constraint is not None and cuts.reach_the_constraint(draws):
+        return _alone(draws, CONSTRAINED, "The gradients were")
+    if draws.gradients_from_model or draws.gradient_fault:
+        return draws
+    return replace(draws, gradient_fault=cuts.undeclared_cut(draws))
+
+
+def _alone(draws: Draws, reason: str, what: str = "The log density was") -> Draws:
+    bare = draws.without_gradients(f"{what} not used: {reason}.")
+    note = f"Estimated from draws alone, because {reason}."
+    return replace(bare, variables={name: replace(variable, note=note) for name, variable in bare.variables.items()})
+
+
+def _wrong(draws: Draws, fault: str) -> Draws:
+    """Either the log density or the draws are at fault, and nothing says which. So the marginals are flagged."""
+    return replace(draws.without_gradients("The log density failed a check."), problems=(fault, *draws.problems))

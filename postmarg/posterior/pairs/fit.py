@@ -28,6 +28,7 @@ BIAS_SHARE = 0.3  # of that expectation, which supposes that the whole surface i
 LOOSER, LOOSER_SHARE = 30.0, 0.7  # a fit with so much less penalty shows the bias at a sharp feature
 KINK = 0.07  # a spline misses a kink by about this share of the jumps in its third derivative, times the spacing cubed
 REWEIGHTING_STEPS = 4
+LEAST_DOUBT = 1e-4  # a mean doubt about a surrogate that is far under the other errors
 LOWEST = 50  # draws, by the spline alone, among which the least dense is sought
 
 NO_JOINT_DENSITY = "functions of each other, so their draws lie on a curve"
@@ -57,6 +58,8 @@ class PairJob:
         The same pair in a sample of a surrogate q.
     ratios : ndarray, optional
         With it, q / p at each draw: as it is, and as it would be had that draw not been fitted.
+    doubts : ndarray, optional
+        And a further relative error of q at each point of its sample.
     """
 
     curves: tuple[Curve, Curve]
@@ -67,6 +70,7 @@ class PairJob:
     regressors: tuple[Regressors, ...] = ()
     stand_in: "PairJob | None" = None
     ratios: Array | None = None
+    doubts: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +115,8 @@ def _through_stand_in(job: PairJob) -> Iterator[tuple[Surface, str, float]]:
             x = np.clip(np.nan_to_num(plane.draws(job.u)), ends[:, :1], ends[:, 1:])
             drawn = Sample(sample.tensor, x, job.weights, sample.tensor.design(x))
             divisor, rows = _log_divisor(drawn, *job.ratios)
+            if job.doubts is not None and job.doubts.mean() > LEAST_DOUBT:
+                rows = np.concatenate([rows, [_log_divisor(sample, 1 + job.doubts, 1 + job.doubts)[0]]])
             surface = _surface(job, plane, drawn, coefficients - divisor, np.concatenate([deviations, rows]))
             yield surface, "surrogate", drawn.effective_draws
             return

@@ -100,7 +100,7 @@ def _jobs(plan: Plan, couples: list[tuple[Marginal, Marginal]], members: dict[st
             # A marginal that found an edge in its sample has another unconstrained scale than its score samples.
             same = all(own.job.quantity.support == m.support for own, m in zip(both, (a, b), strict=True))
             stand_in = _job(curves, joint if same else Joint(joint.y), np.ones(joint.y.shape[1]))
-            yield replace(job, stand_in=stand_in, ratios=joint.ratios[:, kept])
+            yield replace(job, stand_in=stand_in, ratios=joint.ratios[:, kept], doubts=joint.doubts)
 
 
 def _job(curves: tuple[Curve, Curve], joint: Joint, weights: Array) -> PairJob:

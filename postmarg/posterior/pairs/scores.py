@@ -36,19 +36,22 @@ Changes = tuple[ChangeOfVariables, ChangeOfVariables]
 class Joint:
     """A sample of two quantities, a row each, and any score samples for their unconstrained values u.
 
-    If it is a sample of a surrogate q, `ratios` holds q / p at the posterior's draws, as it is and held out.
+    If it is a sample of a surrogate q, `ratios` holds q / p at the posterior's draws, as it is and held out; and
+    `doubts` a further relative error of q at each point of the sample.
     """
 
     y: Array
     u: Array | None = None
     scores: Array | None = None
     regressors: tuple[Regressors, ...] = ()
+    doubts: Array | None = None
     ratios: Array | None = None
 
     def take(self, rows: Array | slice) -> "Joint":
         """Return some of the sample."""
         u, scores = (None if own is None else own[:, rows] for own in (self.u, self.scores))
-        return Joint(self.y[:, rows], u, scores, tuple(own.take(rows) for own in self.regressors), self.ratios)
+        regressors, doubts = tuple(own.take(rows) for own in self.regressors), self.doubts
+        return Joint(self.y[:, rows], u, scores, regressors, None if doubts is None else doubts[rows], self.ratios)
 
     def thinned(self, most: int) -> "Joint":
         """Return at most so many draws."""

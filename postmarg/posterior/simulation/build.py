@@ -9,6 +9,7 @@ from scipy import linalg
 from postmarg.core.batches import Z_LIMIT
 from postmarg.core.errors import listing
 from postmarg.core.support import Support
+from postmarg.core.threads import side_by_side
 from postmarg.core.types import Array
 from postmarg.posterior.inputs.draws import Draws, read_columns
 from postmarg.posterior.inputs.selection import coordinate_labels
@@ -27,9 +28,10 @@ PILOT, PILOT_CHAINS, MOST_CHAINS = 2**13, 256, 512
 # Limits on the sample, for time and memory: its draws with and without walls, those times the dimension, and those
 # times the square of the walls. Without walls the controls are far richer, and far dearer.
 MOST_DRAWS, MOST_IN_THE_OPEN, MOST_VALUES, MOST_WALL_VALUES = 2**18, 2**16, 2**22, 2**25
-# The sample is sized so that its own error is about half that of the way back. Roughly, n draws whose score samples
-# have the noise variance v are worth 10 n / v, and the draws of the posterior are worth 3 / Var(log q − log p) each.
-SIZE_FACTOR, LARGEST_GAIN = 1.2, 3e5
+# n draws whose score samples have the noise variance v are worth about 20 n / v plain ones, and the way back allows a
+# gain of about 2 / Var(log q − log p). The sample aims at twice that gain, up to a limit.
+SCORES_WORTH, OVER_THE_WAY_BACK = 20.0, 4.0
+LARGEST_GAIN, LARGEST_IN_THE_OPEN = 2e4, 1e6
 RICH_CONTROLS = 0.02  # the share of the noise that they leave, of what linear ones do
 COUNTING = 5.0  # the noise variance at which score samples add nothing
 OF_COLUMNS = 0.1  # that which is assumed if there are stored columns to serve
@@ -62,6 +64,10 @@ class Simulation:
 
     Attributes
     ----------
+    doubts : ndarray
+        At each simulated draw, a relative error of q that the posterior's draws are too far away to show.
+    tail_doubt : float
+        The same for any quantity, beyond its own outermost draws.
     walls : list of Smooth
         Those that it reaches.
     is_cut : bool
@@ -75,6 +81,8 @@ class Simulation:
     values: Values
     sample: Simulated
     ratios: Ratios
+    doubts: Array
+    tail_doubt: float
     walls: list[Smooth]
     is_cut: bool
     is_smooth: bool
@@ -105,14 +113,15 @@ def simulation_of(draws: Draws, surrogate: Surrogate) -> Simulation:
             continue
         walls, kept = reached(limits.region.walls, sample.z), limits.inside[surrogate.distinct]
         found = fences.find_fence(w[:, kept], frame.scaled(sample.thinned(4 * PILOT).z), worth)
-        if found and len(limits.cuts) == MOST_FENCES:
+        cut, fence = found or (None, None)
+        if fence and len(limits.cuts) == MOST_FENCES:
             _check_gradients(
                 draws, surrogate, len(limits.region.walls) + len(limits.region.tests) - len(box.walls) > MOST_FENCES
             )
             raise UnusableError(MANY_CUTS.format(*_described(limits.cuts[0], draws, surrogate)[:2]))
-        if found:
-            inside = limits.inside & (found[1](frame.scaled(z)) < found[1].edge)
-            limits = _Limits(limits.region + found[1].region(frame), inside, (*limits.cuts, found[0]))
+        if cut and fence:
+            inside = limits.inside & (fence(frame.scaled(z)) < fence.edge)
+            limits = _Limits(limits.region + fence.region(frame), inside, (*limits.cuts, cut))
         elif size == PILOT and (wanted := _size(draws, surrogate, sample, walls, limits.region, worth)) > size:
             size = wanted
         else:
@@ -124,9 +133,29 @@ def simulation_of(draws: Draws, surrogate: Surrogate) -> Simulation:
         is_wrong = is_cut and score > 2 * Z_LIMIT
         raise UnusableError(checks.DOES_NOT_FIT.format(score, "") if is_wrong else DIFFERS.format(score), is_wrong)
     ratios = Ratios.of(surrogate.ratios * limits.inside, surrogate.held_out * limits.inside, draws.weights)
-    fenced = tuple(cut.coordinates[0] for cut in limits.cuts if len(cut.coordinates) == 1)
-    cautions = dict.fromkeys(UNDECLARED.format(*_described(cut, draws, surrogate)) for cut in limits.cuts)
-    return Simulation(values, sample, ratios, walls, is_cut, not limits.region.tests, fenced, tuple(cautions))
+    fenced = tuple(own.coordinates[0] for own in limits.cuts if len(own.coordinates) == 1)
+    cautions = dict.fromkeys(UNDECLARED.format(*_described(own, draws, surrogate)) for own in limits.cuts)
+    parts = np.array_split(sample.z, len(sample.z) // PILOT)
+    doubts = np.concatenate(side_by_side(surrogate.doubt, parts))
+    simulated = frame.scaled(sample.z)
+    if cut:
+        doubts[cut(simulated) > cut.edge] = 1
+    for fenced_cut in limits.cuts:
+        doubts[fences.leaked(fenced_cut, w, simulated, worth)] = 1
+    is_outer = np.sum(sample.z**2, axis=1) > np.sum(z**2, axis=1).max()
+    doubts = np.maximum(doubts, surrogate.tail_doubt * is_outer)
+    return Simulation(
+        values,
+        sample,
+        ratios,
+        doubts,
+        surrogate.tail_doubt,
+        walls,
+        is_cut,
+        not limits.region.tests,
+        fenced,
+        tuple(cautions),
+    )
 
 
 def _sampled(target: Target, region: Region, z: Array, weights: Array, size: int) -> Simulated:
@@ -188,8 +217,9 @@ def _size(
         for name, variable in draws.variables.items()
     ):
         noise = max(noise, OF_COLUMNS)
-    gain = min(1 / (surrogate.error**2 + 1e-300), LARGEST_GAIN)
-    return int(min(SIZE_FACTOR * worth * gain * noise, most)) // (2 * PILOT) * 2 * PILOT
+    gain = min(OVER_THE_WAY_BACK / (surrogate.error**2 + 1e-300), LARGEST_GAIN if walls else LARGEST_IN_THE_OPEN)
+    # Twice what the draws are worth lets the search for a cut use them all.
+    return int(min(worth * max(gain * noise / SCORES_WORTH, 2), most)) // (2 * PILOT) * 2 * PILOT
 
 
 def _described(cut: fences.Fence, draws: Draws, surrogate: Surrogate) -> tuple[str, str, str]:
@@ -198,7 +228,7 @@ def _described(cut: fences.Fence, draws: Draws, surrogate: Surrogate) -> tuple[s
     scales = [surrogate.frame.scales[j] for j in own]
     y = np.array([scale.support.constrain(surrogate.u[j]) for scale, j in zip(scales, own, strict=True)])
     is_plain = all(scale.transformed == Support() and not scale.asinh for scale in scales)
-    if len(own) > 1 and not (cut.degree == 1 and is_plain and len(own) <= MOST_SHOWN):
+    if cut.degree > 1 or (len(own) > 1 and not (is_plain and len(own) <= MOST_SHOWN)):
         order = np.argsort(-np.abs(cut.coefficients[: len(own)])) if cut.degree == 1 else range(len(own))
         return listing(labels[own[k]] for k in order), "along an edge", "constraint="
     weights = cut.coefficients / [scale.spread for scale in scales]

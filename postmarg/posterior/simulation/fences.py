@@ -23,7 +23,8 @@ from postmarg.posterior.surrogate.polynomial import monomials
 
 # An empty region is a cut if the independent draws that it should hold pass the first number, plus the second for
 # each coefficient of its boundary, plus the log of the number of ways to choose its parameters.
-EMPTY, PER_COEFFICIENT = 9.0, 2.0
+EMPTY, PER_COEFFICIENT = 10.0, 2.0
+SIMULATED_TIME = 1.5  # the autocorrelation time of the sample, in a tail
 TAIL = 0.03  # of the draws: the share whose visits measure what the chains are worth in a tail
 SLOW_TAIL, SLOW_BY_CHANCE = 0.1, 1.3  # the same for one direction, and the factor by which that may be low by chance
 ANGLES = np.linspace(0, 2 * np.pi, 48, endpoint=False)  # of the lines that screen each two parameters
@@ -33,6 +34,8 @@ SEARCHED = 6000  # distinct draws, and as many of the surrogate's, that guide th
 SOFTNESS, STEPS = (0.15, 0.05, 0.015), 20  # of the boundary in sds, at each stage of the search; and its steps
 MOST_IN_QUADRIC = 6  # parameters
 GIVEN_UP = 3  # separate visits beyond the fence, and one more for each coefficient
+BENDS = (-0.1, 0.0, 0.1)  # curvatures, from which the search for a leak past a fence starts
+CERTAIN = 1.7  # times the limit for a cut. Under that, the mass is kept and doubted
 BOXED = 6.0  # sds, within which far draws are held so that they do not decide a quadric
 
 
@@ -78,6 +81,13 @@ class _Search:
     drawn: Array
     simulated: Array
     worth: float
+    always_improves: bool = False
+
+    @property
+    def together(self) -> float:
+        """What the draws are worth against a sample that has noise of its own: −log P(none of them) for a unit share."""
+        own = self.simulated.shape[1] / SIMULATED_TIME
+        return own * math.log1p(self.worth / own)
 
     def limit(self, fence: Fence) -> float:
         choices = math.comb(len(self.drawn), len(fence.coordinates))
@@ -85,7 +95,7 @@ class _Search:
 
     def missing(self, fence: Fence) -> float:
         """Return the independent draws that should lie beyond the outermost."""
-        return float(np.mean(fence(self.simulated) > fence(self.drawn).max())) * self.worth
+        return float(np.mean(fence(self.simulated) > fence(self.drawn).max())) * self.together
 
     def excess(self, fence: Fence) -> float:
         return self.missing(fence) - self.limit(fence)
@@ -118,7 +128,7 @@ class _Search:
         single, some = lines.astype(np.float32), np.float32
         beyond = single @ simulated.astype(some) > (single @ drawn.astype(some)).max(axis=1, keepdims=True)
         best = int(np.argmax(np.count_nonzero(beyond, axis=1)))
-        return float(beyond.any(axis=0).mean()) * self.worth, Fence(pair, 1, lines[best])
+        return float(beyond.any(axis=0).mean()) * self.together, Fence(pair, 1, lines[best])
 
     def _from_starts(self, coordinates: tuple[int, ...], degree: int) -> Iterator[Fence]:
         """Improve the discriminant between the two sets of draws, and for a quadric an ellipsoid and a hole too."""
@@ -129,11 +139,11 @@ class _Search:
         chance = len(difference) + np.sqrt(2 * len(difference))
         if difference @ difference / (1 / self.worth + 1 / simulated.shape[1]) > chance:
             yield self.improved(Fence(coordinates, degree, difference @ whitener))
-        for start in self._balls(coordinates) if degree == 2 else ():
+        for start in self.balls(coordinates) if degree == 2 else ():
             if self.missing(start) > PROMISING * self.limit(start):
                 yield self.improved(start)
 
-    def _balls(self, coordinates: tuple[int, ...]) -> Iterator[Fence]:
+    def balls(self, coordinates: tuple[int, ...]) -> Iterator[Fence]:
         """Yield the outside of an ellipsoid around the draws, and the inside of the emptiest among them."""
         drawn, simulated = self.thinned(coordinates, 1)
         whitener = _whitener(simulated)
@@ -171,7 +181,7 @@ class _Search:
             direction /= np.linalg.norm(direction)
             direction = optimize.minimize(cost, direction, arguments, "L-BFGS-B", jac=True, options=options).x
             best = max(best, replace(start, coefficients=direction @ whitener), key=self.missing)
-            if self.missing(best) < PROMISING**2 * self.limit(best):
+            if self.missing(best) < PROMISING**2 * self.limit(best) and not self.always_improves:
                 break
         return best
 
@@ -192,23 +202,52 @@ def _whitener(rows: Array) -> Array:
     return np.linalg.inv(np.linalg.cholesky(covariance + 1e-12 * np.diag(covariance.diagonal())))
 
 
-def find_fence(drawn: Array, simulated: Array, worth: float) -> tuple[Fence, Fence] | None:
-    """Return the clearest cut, at the outermost draw, and its fence. Both tables have a row for each coordinate w."""
+def leaked(cut: Fence, drawn: Array, simulated: Array, worth: float) -> Array:
+    """Say which simulated draws lie inside a fence, yet perhaps beyond the true cut, which may bend either way."""
+    search, own = _Search(drawn, simulated, worth, always_improves=True), cut.coordinates
+    beyond = np.zeros(simulated.shape[1], dtype=bool)
+    if 2 <= len(own) <= MOST_IN_QUADRIC:
+        start = np.pad(cut.coefficients, (0, len(own) * (len(own) + 3) // 2 - len(cut.coefficients)))
+        ball, unit = next(search.balls(own)).coefficients, np.std(cut(simulated))
+        for bend in BENDS:
+            tight = search.improved(Fence(own, 2, start + bend * unit * ball))
+            beyond |= tight(simulated) > tight(drawn).max()
+    if len(own) == 2:
+        values = cut(simulated)
+        near = np.flatnonzero(values > cut.edge - values.std())
+        sides = spatial.ConvexHull(drawn[list(own)].T, qhull_options="QJ").equations
+        beyond[near] |= (sides[:, :2] @ simulated[list(own)][:, near] > -sides[:, 2:]).any(axis=0)
+    return beyond
+
+
+def find_fence(drawn: Array, simulated: Array, worth: float) -> tuple[Fence, Fence | None] | None:
+    """Return the clearest cut, at the outermost draw; and its fence, unless the chains may just have missed that mass.
+
+    Both tables have a row for each coordinate w.
+    """
     search = _Search(drawn, simulated, worth)
 
     def merit(fence: Fence) -> float:
         # A plane keeps the score samples, so a quadric must do clearly better.
         return search.excess(fence) * (PROMISING if fence.degree > 1 else 1)
 
-    def is_cut(fence: Fence) -> bool:
+    def evidence(fence: Fence) -> float:
         # The chains may be slow in just this direction.
         local = worth_in_tails(fence(drawn)[None], np.ones(drawn.shape[1]), SLOW_TAIL) * SLOW_BY_CHANCE
-        return search.missing(fence) * min(local / worth, 1) > search.limit(fence)
+        return search.missing(fence) * min(local / worth, 1) / search.limit(fence)
 
-    if (best := max(filter(is_cut, search.candidates()), key=merit, default=None)) is None:
+    if (
+        best := max(
+            (own for own in search.candidates() if search.excess(own) > 0 and evidence(own) > 1),
+            key=merit,
+            default=None,
+        )
+    ) is None:
         return None
     values, length = best(drawn), max(drawn.shape[1] / worth, 1)
     outermost = np.argsort(-values)
     first_of_visit = np.sort(np.unique((outermost // length).astype(np.intp), return_index=True)[1])
     edge = values[outermost[first_of_visit[min(GIVEN_UP + len(best.coefficients), len(first_of_visit) - 1)]]]
-    return replace(best, edge=float(values.max())), replace(best, edge=float(edge))
+    return replace(best, edge=float(values.max())), replace(best, edge=float(edge)) if evidence(
+        best
+    ) > CERTAIN else None

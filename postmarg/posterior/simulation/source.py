@@ -121,9 +121,17 @@ class SurrogateSource:
             except _AloneError as error:
                 yield replace(job, quantity=replace(job.quantity, note=ALONE.format(error)))
                 continue
-            count, way_back = len(own.quantity.values), WayBack(self.simulation.ratios, misses)
+            y, drawn, count = own.quantity.values, job.quantity.values, len(own.quantity.values)
+            doubts = np.maximum(
+                self._doubts(count), self.simulation.tail_doubt * ((y < drawn.min()) | (y > drawn.max()))
+            )
+            way_back = WayBack(self.simulation.ratios, y, doubts, misses)
             stand_in = StandIn(own, Settings(np.ones(count), (count,)), way_back)
             yield Job(job.label, replace(job.quantity, support=own.quantity.support), stand_in=stand_in)
+
+    def _doubts(self, count: int) -> Array:
+        """Return those of the sample, or of the part of it that has so many draws."""
+        return self.simulation.doubts[self.simulation.sample.rows(count)]
 
     def _simulated(self, job: Job, variable: Variable, element: int) -> tuple[Job, Array | None]:
         """Return the job on the sample, and for a learned column its errors at the posterior's draws."""
@@ -230,31 +238,24 @@ class SurrogateSource:
 
     def joint(self, members: Sequence[Member]) -> Joint | None:
         """Return a pair's values on the sample, with joint score samples where there are any."""
-        stand_ins = [member.job.stand_in for member in members]
-        if stand_ins[0] is None or stand_ins[1] is None:
+        jobs = [member.job.stand_in.job for member in members if member.job.stand_in]
+        if len(jobs) < 2:
             return None
-        jobs, sample = [stand_ins[0].job, stand_ins[1].job], self.simulation.sample
         smooth = [self.smooth[job.label] for job in jobs if job.label in self.smooth]
-        ratios = np.array([self.simulation.ratios.ratios, self.simulation.ratios.held_out])
-        if len(smooth) == 2 and not (self._is_open and not any(own.column for own in smooth)):
-            return replace(self._joint_from_fields(jobs, smooth), ratios=ratios)
-        is_short = any(len(job.quantity.values) < len(sample.z) for job in jobs)
-        trace = self._as_short_trace if is_short else self._as_trace if not self.simulation.is_cut else None
-        if trace and not any(own.column for own in smooth):
-            own = [
-                replace(member, job=self._from_trace(trace, member.job.label, member.variable, member.element))
-                for member in members
-            ]
-            if found := trace.joint(own):
-                return replace(found.thinned(FOR_PAIRS), ratios=ratios)
-        rows = [job.quantity.values for job in jobs]
-        y = np.array(
-            [
-                row[sample.rows(FOR_FUNCTIONS if is_short else FOR_PAIRS)] if len(row) == len(sample.z) else row
-                for row in rows
-            ]
-        )
-        return Joint(y, ratios=ratios)
+        has_columns, count = any(own.column for own in smooth), min(len(job.quantity.values) for job in jobs)
+        if len(smooth) == 2 and (has_columns or not self._is_open):
+            found = self._joint_from_fields(jobs, smooth)
+        else:
+            scored = self._joint_from_trace(members, count) if not (has_columns or self.simulation.is_cut) else None
+            rows = self.simulation.sample.rows(count)
+            y = [own[rows] if len(own) > count else own for own in (job.quantity.values for job in jobs)]
+            found = replace(scored or Joint(np.array(y)), doubts=self._doubts(count)).thinned(FOR_PAIRS)
+        return replace(found, ratios=np.array([self.simulation.ratios.ratios, self.simulation.ratios.held_out]))
+
+    def _joint_from_trace(self, members: Sequence[Member], count: int) -> Joint | None:
+        trace = self._as_trace if count == len(self.simulation.sample.z) else self._as_short_trace
+        jobs = (self._from_trace(trace, own.job.label, own.variable, own.element) for own in members)
+        return trace.joint([replace(own, job=job) for own, job in zip(members, jobs, strict=True)])
 
     def _joint_from_fields(self, jobs: Sequence[Job], smooth: Sequence[_Smoothly]) -> Joint:
         sample = self.simulation.sample.thinned(FOR_PAIRS)
@@ -265,10 +266,10 @@ class SurrogateSource:
             with np.errstate(all="ignore"):
                 scores = usable and fields_of(sample, self.simulation.walls, [other.function]).scores(own.function)
                 if not scores:
-                    return Joint(y)
+                    return Joint(y, doubts=self._doubts(FOR_PAIRS))
                 found.append(self._changed(own, replace(job.quantity, values=row), *scores))
         (a, first), (b, second) = found
-        return Joint(y, np.array([a.u, b.u]), np.array([a.score, b.score]), (first, second))
+        return Joint(y, np.array([a.u, b.u]), np.array([a.score, b.score]), (first, second), self._doubts(FOR_PAIRS))
 
 
 def _finite(y: Array) -> Array:

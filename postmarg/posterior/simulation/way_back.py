@@ -59,9 +59,19 @@ class Ratios:
 
 @dataclass(frozen=True, eq=False)
 class WayBack:
-    """Carries one quantity's answers from q to p. For a learned column, `misses` are its errors at the draws."""
+    """Carries one quantity's answers from q to p.
+
+    Attributes
+    ----------
+    simulated, doubts : ndarray
+        Its values in the sample of q, and the relative error of q at each that the posterior's draws cannot show.
+    misses : ndarray, optional
+        For a learned column, its errors at the posterior's draws.
+    """
 
     ratios: Ratios
+    simulated: Array
+    doubts: Array
     misses: Array | None = None
 
     def curve(self, curve: Curve, y: Array, weights: Array) -> Curve:
@@ -69,6 +79,7 @@ class WayBack:
         support = curve.scale.support
         x = curve.scale.draws(u := support.unconstrain(support.inside(y)))
         found = _divided(curve, x, self.ratios, weights)
+        found = _with_doubts(found, curve.scale.forward(support.inside(self.simulated)), self.doubts)
         if self.misses is not None:
             misses = self.misses * curve.scale.stretch(u) * np.exp(-support.log_jacobian(u))
             found = _with_misplacement(found, x, np.clip(misses, -LARGEST_MISS, LARGEST_MISS), weights)
@@ -86,7 +97,9 @@ class WayBack:
         moved = 0 if self.misses is None else targets(y) - targets(y - self.misses)
         _, deviations, unseen = controlled_means((1 - self.ratios.held_out) * centred + moved, [], weights)
         noise = 0 if self.misses is None else np.average(moved, axis=1, weights=weights)
-        found = targets.moments(means + shift, np.vstack([deviations, unseen, np.zeros(2) + noise]))
+        doubted = self.doubts * (targets(self.simulated) - means[:, None]) / len(self.doubts)
+        sides = [doubted @ side for side in (self.simulated < moments.mean, self.simulated >= moments.mean)]
+        found = targets.moments(means + shift, np.vstack([deviations, unseen, np.zeros(2) + noise, *sides]))
         mean_error, sd_error = np.hypot([found.mean_error, found.sd_error], [moments.mean_error, moments.sd_error])
         return replace(found, mean_error=float(mean_error), sd_error=float(sd_error), exponents=moments.exponents)
 
@@ -95,6 +108,21 @@ def _placed(curve: Curve, x: Array) -> tuple[Array, Array]:
     """Return the draws and the nodes in units of cells, with the nodes held within the draws."""
     place = np.sum(curve.locate(x), axis=0)
     return place, np.clip(np.arange(len(curve.ratio)), place.min(), place.max())
+
+
+def _with_doubts(curve: Curve, x: Array, doubts: Array) -> Curve:
+    """Add E[doubt | x], on each side of the median on its own."""
+    if not doubts.any():
+        return curve
+    cell, each = curve.locate(x)[0], np.arange(len(curve.ratio))
+    doubted, counts = (
+        ndimage.uniform_filter1d(np.bincount(cell, own, len(each)), CELLS) for own in (doubts, np.ones(len(x)))
+    )
+    filled = counts > 0.5 / CELLS
+    row = np.interp(each, each[filled], doubted[filled] / counts[filled])
+    row = (row - np.median(row[cell])) * curve.ratio  # an error that is the same everywhere is no error
+    is_lower = np.cumsum(counts) < counts.sum() / 2
+    return normalised(replace(curve, deviations=np.vstack([curve.deviations, row * is_lower, row * ~is_lower])))
 
 
 def _with_misplacement(curve: Curve, x: Array, misses: Array, weights: Array) -> Curve:

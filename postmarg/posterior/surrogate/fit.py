@@ -1,5 +1,6 @@
 """Fit a surrogate q to the log density that was stored with the draws, or say why none will do."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -21,6 +22,7 @@ LARGEST_LOG_RATIO = 7.0  # one draw in a million with so large a q / p already p
 LARGEST_HELD_OUT = 3.0  # the same for a held-out residual, whose linearisation has by then failed
 NEGLIGIBLE_MASS = 1e-4  # the lightest draws that hold this much lie far off, and are not fitted
 MOST_FITTED = 30_000  # distinct draws. More would cost time, and add little to two thousand coefficients
+IN_TAILS = 3.0  # times the error of a plain law among the draws. Set with benchmarks/calibration.py
 AT_ONCE = 4096
 
 TOO_MANY = "no surrogate fits {} dimensions, where the limit is {}. Pass gradients= or model= to do better"
@@ -50,6 +52,10 @@ class Surrogate:
         q / p, up to a constant: as it is, and as it would be had that draw not been fitted.
     error : float
         The root mean square of the held-out log ratios.
+    doubt : callable
+        The further error of log q at points far from the draws.
+    tail_doubt : float
+        The relative error of any mass beyond them, where the true law may bend as the surrogate cannot know.
     """
 
     frame: Frame
@@ -61,6 +67,8 @@ class Surrogate:
     ratios: Array
     held_out: Array
     error: float
+    doubt: Callable[[Array], Array]
+    tail_doubt: float
 
     @cached_property
     def gradient(self) -> Array:
@@ -100,7 +108,19 @@ def surrogate_of(draws: Draws) -> Surrogate:
     if not np.average((ratios - 1) ** 2, weights=draws.weights) < LARGEST_VARIANCE:
         raise UnusableError(RUNS_AWAY)
     held_out = np.exp(np.minimum(held_out, np.clip(misses, LARGEST_HELD_OUT, LARGEST_LOG_RATIO)))
-    return Surrogate(frame, fit.form, u, z, distinct, fitted, ratios, held_out, fit.error)
+    return Surrogate(
+        frame,
+        fit.form,
+        u,
+        z,
+        distinct,
+        fitted,
+        ratios,
+        held_out,
+        fit.error,
+        fit.doubt,
+        min(IN_TAILS * fit.plain_error, 1),
+    )
 
 
 def unconstrained(draws: Draws) -> tuple[Array, Array]:

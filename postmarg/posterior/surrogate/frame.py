@@ -20,6 +20,7 @@ from postmarg.posterior.surrogate.polynomial import monomials
 NEAR = 12.0  # spreads: from a bound that is farther, a logarithm bends the draws too little to matter
 HEAVY = 5.0  # spreads to the outer draws of a trial. A normal law reaches 3.5
 BETTER = 0.7  # a ratio of trial errors, for a parameter to leave the user's scale
+POWER_WITHIN, POWER_BETTER = 1.0, 0.5  # the nearest draw, in spreads, and the ratio that the log of its distance gives
 EXACT = 1e-6  # a trial error that no other scale need be tried against
 TRIAL_DRAWS_PER_TERM, FEWEST_TRIAL_DRAWS = 4, 1000
 TAILS_TRIED = np.exp(-np.arange(0, 4, 0.5))  # shares of the largest λ
@@ -87,7 +88,12 @@ def best_frame(u: Array, log_p: Array, supports: Sequence[Support]) -> Frame:
         tails = heaviest_tail(len(u)) * TAILS_TRIED
         least, tail = min((_trial(scales, few, values, own), own) for own in tails)
     for j in range(len(u)):
-        for other in _alternatives(scales[j], few[j]) if error > EXACT else ():
+        others = list(_alternatives(scales[j], few[j])) if error > EXACT else []
+        if others and any(powers := _powers(scales, j, few, values, error)):
+            # No smooth function follows a power at a wall, however well it does among the draws.
+            others = [own for own in others if np.greater_equal(own.transformed.finite, powers).all()]
+            error = math.inf
+        for other in others:
             tried = (*scales[:j], other, *scales[j + 1 :])
             if (own := _trial(tried, few, values)) < BETTER ** (1 / len(u) ** 0.5) * error:
                 scales, error = tried, own
@@ -131,17 +137,28 @@ def linked(log_p: Array, tail: float | None) -> tuple[Array, Array]:
     return -np.expm1(drop) / tail, np.exp(-drop)
 
 
-def _trial(scales: Sequence[Scale], u: Array, log_p: Array, tail: float | None = None) -> float:
+def _trial(
+    scales: Sequence[Scale], u: Array, log_p: Array, tail: float | None = None, more: Sequence[Array] = ()
+) -> float:
     """Return the mean error of a quadratic in w, with a cubic and a quartic term for each coordinate alone."""
     w, (target, weights) = _scaled(scales, u), linked(log_p - _log_stretch(scales, u), tail)
     try:
         centre, root = whitening(w)
         z, mild = linalg.solve_triangular(root, w - centre[:, None], trans="T"), 3 * np.tanh(w / 3)
-        design = np.vstack([monomials(z.T, 2), mild * w * w, (mild * w) ** 2])
+        design = np.vstack([monomials(z.T, 2), mild * w * w, (mild * w) ** 2, *more])
         error = np.abs(weights * (target - robust_regression(design, target, weights, rounds=1) @ design)).mean()
     except (linalg.LinAlgError, ValueError):  # a scale may be hopeless, as a linear one is for twenty decades
         return math.inf
     return float(error) if np.isfinite(error) else math.inf
+
+
+def _powers(scales: Sequence[Scale], j: int, u: Array, log_p: Array, error: float) -> list[bool]:
+    """Say at which bounds of a coordinate the density goes like a power of the distance, as the draws come near."""
+    w, found = scales[j].draws(u[j]), []
+    for distance in np.abs(w - np.array(scales[j].ends)[:, None]):
+        is_near = distance.min() < POWER_WITHIN
+        found.append(is_near and _trial(scales, u, log_p, more=[np.log(distance + 1e-300)]) < POWER_BETTER * error)
+    return found
 
 
 def _alternatives(plain: Scale, u: Array) -> Iterator[Scale]:

@@ -28,6 +28,7 @@ LARGEST_TURN = 0.5  # of that step, beyond which the second-order term is not to
 NOISIEST = 0.03  # a larger residual is misfit and not noise, and must not let the prior switch new units off
 SHARED_FROM = 2**21  # entries in a Jacobian, for its halves to be worth a thread each
 
+WOBBLES = 4  # each costs an evaluation at every simulated draw, and four give a size to within a third
 BLOCK_RIDGE = 1e-3  # so that a draw which alone fixes a coefficient gets a large residual, and not an infinite one
 
 
@@ -144,10 +145,15 @@ def _step(model: Model, z: Array, values: Array, problem: _Linearised, pull: Arr
     return step - turn * min(1, LARGEST_TURN * np.linalg.norm(step) / (np.linalg.norm(turn) + 1e-300))
 
 
-def left_out(model: Model, z: Array, target: Array, block: int) -> Array:
-    """Return each residual as it would be, to first order, had its run of `block` draws been left out of the fit.
+def uncertainty(model: Model, z: Array, target: Array, block: int) -> tuple[Array, Array]:
+    """Return what a fit would be like on other draws, to first order.
 
-    For the hat matrix H of a run, that is (I − H)⁻¹ r.
+    Returns
+    -------
+    left_out : ndarray
+        Each residual, had its run of `block` draws been left out. For the run's hat matrix H that is (I − H)⁻¹ r.
+    wobbles : ndarray
+        A few random errors of the coefficients, a row each, for residuals of unit size.
     """
     residuals = target - model(z)
     problem, damping = _linearised(model, z, residuals), 1e-9
@@ -157,7 +163,7 @@ def left_out(model: Model, z: Array, target: Array, block: int) -> Array:
             break
         except linalg.LinAlgError:
             if (damping := damping * 100) > 1:
-                return residuals
+                raise
     whitened = np.hstack(
         side_by_side(partial(linalg.solve_triangular, root, lower=True, check_finite=False), problem.jacobians)
     )
@@ -165,4 +171,5 @@ def left_out(model: Model, z: Array, target: Array, block: int) -> Array:
         own, weights = whitened[:, start : start + block].astype(float), problem.weights[start : start + block]
         kept = (1 + BLOCK_RIDGE) * np.eye(len(weights)) - own.T @ own
         residuals[start : start + block] = np.linalg.solve(kept, residuals[start : start + block] * weights) / weights
-    return residuals
+    noise = np.random.default_rng(0).standard_normal((len(root), WOBBLES))
+    return residuals, linalg.solve_triangular(root, noise, lower=True, trans="T", check_finite=False).T

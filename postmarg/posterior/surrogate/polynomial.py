@@ -1,6 +1,6 @@
 """A normal law with polynomial corrections, for a posterior that is nearly normal.
 
-One linear regression then gets closer than any number of units would. The corrections fade out beyond the draws, so
+One linear regression then gets closer than any number of units would. The corrections level off beyond the draws, so
 they cannot run away.
 """
 
@@ -15,7 +15,7 @@ import numpy as np
 from postmarg.core.types import Array
 from postmarg.posterior.surrogate.form import LogDensity
 
-FADING = 0.5  # of the radius: the width over which the corrections fade out
+LEVELLING = 0.4  # of the radius: the width over which the corrections level off
 
 
 def terms(size: int, degree: int) -> int:
@@ -57,7 +57,7 @@ def monomials(z: Array, degree: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Corrected:
-    """log q = log normal(z) + P(z) out to `radius`, and the normal law alone from some way beyond."""
+    """log q = log normal(z) + P(z) out to `radius`, beyond which the argument of P slows to a stop."""
 
     normal: LogDensity
     degree: int
@@ -89,14 +89,18 @@ class Corrected:
 
     def with_gradient(self, z: Array) -> tuple[Array, Array]:
         """Return log q and its gradient, a row per point."""
-        log_q, gradient = self.normal.with_gradient(z)
+        (log_q, gradient), radius = self.normal.with_gradient(z), np.sqrt(np.einsum("nj,nj->n", z, z))
+        far = np.flatnonzero(radius > self.radius)
+        if len(far):
+            bend = np.tanh((radius[far] / self.radius - 1) / LEVELLING)
+            shrink, outward = self.radius * (1 + LEVELLING * bend) / radius[far], (z[far] / radius[far, None]).T
+            z = z.copy()
+            z[far] *= shrink[:, None]
         slopes, field = self._lowered @ monomials(z, self.degree - 1)
-        values, radius = np.einsum("jn,nj->n", field, z), np.sqrt(np.einsum("nj,nj->n", z, z))
-        if radius.max() > self.radius:
-            out = np.clip((radius / self.radius - 1) / FADING, 0, 1)
-            fade, falling = 1 - out**2 * (3 - 2 * out), 6 * out * (1 - out) / (FADING * self.radius)
-            slopes, values = slopes * fade - z.T * (values * falling / np.maximum(radius, self.radius)), values * fade
-        return log_q + values + self.coefficients[0], gradient + slopes.T
+        if len(far):
+            radial = np.sum(slopes[:, far] * outward, axis=0)
+            slopes[:, far] = shrink * slopes[:, far] + (1 - bend**2 - shrink) * radial * outward
+        return log_q + np.einsum("jn,nj->n", field, z) + self.coefficients[0], gradient + slopes.T
 
     def jacobian(self, z: Array, weights: Array) -> Array:
         """Return weight · ∂ log q / ∂coefficient, a column per point within the radius."""

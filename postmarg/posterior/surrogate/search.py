@@ -1,6 +1,6 @@
 """Fit the simplest form that will do, as judged on draws that it has not seen."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -19,6 +19,8 @@ FITTED_PER_COEFFICIENT, FEWEST_FITTED = 4, 2000  # more draws than this would co
 BLOCKS, HELD_ONE_IN = 64, 8  # runs of consecutive draws, of which some are never fitted
 LONGEST_BLOCK = 200  # draws that are left out together. The cost is their cube
 MOST_RAISED = 2.0  # a larger ratio to the error of the runs that were held out comes from a few of their draws
+NUDGE = 1e-3  # of an error of the coefficients, for its effect to first order
+SEEN = 2.0  # held-out errors. A doubt up to that size is common among the draws, and so is in their residuals
 STEPS = 30  # at each stage
 WORTHWHILE = 0.9  # a ratio of held-out errors, for the next stage to be tried
 REACH = 4.0  # times the radius of the outermost draw
@@ -36,16 +38,27 @@ Growing = TypeVar("Growing", Smooth, LogDensity)
 
 @dataclass(frozen=True, eq=False)
 class Fitted(Generic[Form]):
-    """A fit, with its residual at each draw: as it is, and as it would be had the draw not been fitted."""
+    """A fit, with its residual at each draw: as it is, and as it would be had the draw not been fitted.
+
+    `wobbles` are random errors of its coefficients. `plain_error` is that of a plain normal or t law.
+    """
 
     form: Form
     residuals: Array
     held_out: Array
+    wobbles: Array
+    plain_error: float = 0.0
 
     @property
     def error(self) -> float:
         """The root mean square of the held-out residuals."""
         return marquardt.size_of(self.held_out)
+
+    def doubt(self, z: Array) -> Array:
+        """Return how much less sure the fit is at some points than the residuals show, as it is far from the draws."""
+        start, values = self.form.coefficients, self.form(z)
+        changes = [self.form.with_coefficients(start + NUDGE * self.error * row)(z) - values for row in self.wobbles]
+        return np.clip(np.sqrt(np.mean(np.square(changes), axis=0)) / NUDGE - SEEN * self.error, 0, 1)
 
 
 def fewest_draws(size: int) -> int:
@@ -74,14 +87,15 @@ def _plain_law(z: Array, log_p: Array, tail: float | None) -> LogDensity:
 def best_surrogate(z: Array, log_p: Array, tail: float | None) -> Fitted[LogDensity] | Fitted[Corrected]:
     """Fit a log density to distinct draws, in the order of their chains. `tail` is a first guess at λ."""
     (free, held), plain = _split(len(z)), _plain_law(z, log_p, tail)
-    is_mild = tail is None and EXACT < marquardt.size_of(log_p - plain(z)) < MILD
-    if is_mild and (degree := _degree(z.shape[1], len(free))):
+    error = marquardt.size_of(log_p - plain(z))
+    if tail is None and EXACT < error < MILD and (degree := _degree(z.shape[1], len(free))):
         rows, radius = _thinned(free, terms(z.shape[1], degree)), plain.reach / REACH
         found = robust_regression(monomials(z[rows], degree), log_p[rows] - plain(z[rows]))
         corrected = Corrected(plain, degree, radius, found)
         if marquardt.size_of(log_p[held] - corrected(z[held])) < NEARLY_NORMAL:
-            return _judged(corrected, z, log_p, rows)
-    return grown(plain, z, log_p, ENOUGH)
+            return replace(_judged(corrected, z, log_p, rows), plain_error=error)
+    fit = grown(plain, z, log_p, ENOUGH)
+    return replace(fit, plain_error=error if len(fit.form.bends) else fit.error)
 
 
 def grown(form: Growing, z: Array, target: Array, enough: float, most_units: int = UNITS[-1]) -> Fitted[Growing]:
@@ -109,14 +123,14 @@ def _judged(form: Form, z: Array, target: Array, fitted: Array) -> Fitted[Form]:
     free, held = _split(len(z))
     residuals = target - np.concatenate([form(part) for part in np.array_split(z, len(z) // FEWEST_FITTED + 1)])
     held_out, block = residuals.copy(), min(-(-len(fitted) // BLOCKS), LONGEST_BLOCK)
-    held_out[fitted] = marquardt.left_out(form, z[fitted], target[fitted], block)
+    held_out[fitted], wobbles = marquardt.uncertainty(form, z[fitted], target[fitted], block)
     # A linearised fit may flatter itself, and a draw that was passed over lies between fitted ones of its chain.
     for rows in filter(len, (fitted, np.setdiff1d(free, fitted))):
         sizes = (marquardt.typical, marquardt.size_of)
         held_out[rows] *= np.clip(
             max(size(residuals[held]) / (size(held_out[rows]) + 1e-300) for size in sizes), 1, MOST_RAISED
         )
-    return Fitted(form, residuals, held_out)
+    return Fitted(form, residuals, held_out, wobbles)
 
 
 def _split(count: int) -> tuple[Array, Array]:

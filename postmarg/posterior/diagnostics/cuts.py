@@ -21,7 +21,7 @@ SPAN = 0.55
 INNER, CROWDED = 4 * OUTER, 0.8  # they must also span less than the draws that come next, where 2.5 times is usual
 MOST_COORDINATES, MOST_DRAWS = 8, 8000  # the search costs the square of the first, times the second
 ANGLES = np.linspace(0, 2 * np.pi, 48, endpoint=False)
-CANDIDATES = 400  # the draws farthest from the centre of each two coordinates, among which the outermost are sought
+CANDIDATES = 400  # the draws farthest from the centre of each two coordinates, which screen the statistics
 FEWEST_VISITS = 12  # separate ones among the outer draws: a chain that lingers there crowds them too
 VISIT = 0.004  # of the run: draws nearer to each other than this are one visit
 PUSHED, PUSH = 4000, 0.5  # draws, and the share of the gap between two by which each is moved to test a constraint
@@ -72,17 +72,21 @@ def _crowded_tails(x: Array, gradient: Array) -> Iterator[tuple[Array, Array, Ar
     lines = np.vstack(
         [np.column_stack([np.cos(ANGLES), np.sin(ANGLES)]), [0, 0], *(centre.T @ own @ root for own in plain)]
     )
-    z, gradient = z[:, far], root.T @ gradient[:, far]
-    slopes = squares @ z + lines[..., None]
-    values = np.sum((slopes + lines[..., None]) * z, axis=1) / 2
-    ordered = -np.sort(-values, axis=1)
-    # Only the far draws are at hand, so those that come next are a fair yardstick only as far as twice the outer.
-    crowded = ordered[:, 0] - ordered[:, OUTER - 1] < CROWDED * (ordered[:, OUTER - 1] - ordered[:, INNER - 1])
-    for k in np.flatnonzero(crowded):
-        top = np.argsort(-values[k])[:OUTER]
-        slope, length = slopes[k][:, top], np.sum(slopes[k][:, top] ** 2, axis=0)
-        bend = np.trace(squares[k]) - 2 * np.sum(slope * (squares[k] @ slope), axis=0) / length
-        yield values[k, top], (np.sum(slope * gradient[:, top], axis=0) + bend) / length, far[top] / x.shape[1]
+    gradient, values = root.T @ gradient, lines @ z[:, far]
+    values[len(ANGLES) :] += np.sum(squares[len(ANGLES) :] @ z[:, far] * z[:, far], axis=1) / 2
+    for k in np.flatnonzero(_is_crowded(values)):
+        slope = squares[k] @ z + lines[k, :, None]
+        t = np.sum((slope + lines[k, :, None]) * z, axis=0) / 2
+        if _is_crowded(t[None])[0]:
+            top = np.argpartition(-t, OUTER)[:OUTER]
+            slope, length = slope[:, top], np.sum(slope[:, top] ** 2, axis=0)
+            bend = np.trace(squares[k]) - 2 * np.sum(slope * (squares[k] @ slope), axis=0) / length
+            yield t[top], (np.sum(slope * gradient[:, top], axis=0) + bend) / length, top / len(t)
+
+
+def _is_crowded(values: Array) -> Array:
+    ordered = np.sort(values, axis=1)
+    return ordered[:, -1] - ordered[:, -OUTER] < CROWDED * (ordered[:, -OUTER] - ordered[:, -INNER])
 
 
 def _stops(t: Array, score: Array, times: Array) -> bool:

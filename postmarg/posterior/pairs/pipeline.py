@@ -34,6 +34,7 @@ SECONDS_EACH, SECONDS_PER_DRAW = 0.03, 7e-6  # roughly, for one pair on one core
 
 OF_A_MARGINAL = "{}: {}"
 NO_SCORES = "Estimated from draws alone: the gradients cannot be carried over to these two together."
+TOO_SHARP = "Estimated from draws alone: the surrogate shows an edge or a ridge that no surface can follow."
 ALONE = "Estimated from draws alone, as one of its marginals is, or both."
 
 
@@ -115,6 +116,6 @@ def _pair(a: Marginal, b: Marginal, fit: PairFit) -> Pair:
     problems = [OF_A_MARGINAL.format(own.label, own.notes[0]) for own in (a, b) if not own.reliable]
     note = ""
     if fit.method == "smooth" and not fit.problem:
-        note = ALONE if "smooth" in (a.method, b.method) else NO_SCORES
+        note = ALONE if "smooth" in (a.method, b.method) else TOO_SHARP if a.method == "surrogate" else NO_SCORES
     notes = tuple(filter(None, [*problems, fit.problem, note]))
     return Pair((a, b), fit.method, not (problems or fit.problem), notes, fit.surface)

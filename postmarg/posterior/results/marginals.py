@@ -208,7 +208,7 @@ class Marginals(Mapping[str, Marginal]):
         for label, reason in self.skipped.items():
             labels.setdefault(f"No density: {reason}.", []).append(label)
         remarks = [f"{listing(names)}: {note}" for note, names in labels.items()]
-        return "\n".join([table.as_text(), "", *remarks]) if remarks else table.as_text()
+        return "\n".join([table.as_text(reasons=False), "", *remarks]) if remarks else table.as_text()
 
     def to_arviz(self) -> "xr.Dataset":
         """Return the curves in the layout of ArviZ 1's KDE, for ``az.plot_dist(idata, stats={"dist": curves})``.

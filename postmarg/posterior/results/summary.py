@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import ndimage
 
 from postmarg.arviz_compat import default_probability
+from postmarg.core.errors import listing
 from postmarg.core.estimate import Estimate, plus_minus
 from postmarg.core.threads import single_threaded
 from postmarg.core.workers import shared_map
@@ -23,6 +24,7 @@ from postmarg.posterior.results.marginal import Marginal
 GAIN_POINTS = 128  # enough for the two digits that are shown
 MOMENTS = ("mean", "sd")
 MANY_DRAWS = 1e9
+DRAWS_ALONE = "Estimated from draws alone"  # the start of every note that says why
 LINE = 120  # characters
 GAIN_BINS = 512  # as in ArviZ
 LEAST_NOISE = 0.6  # of 1 / (2 √π n h): the variance of a KDE, less the part that the density itself takes back
@@ -35,14 +37,23 @@ class Summary(pd.DataFrame):
     def __repr__(self) -> str:
         return self.as_text(pd.get_option("display.max_rows"))
 
-    def as_text(self, max_rows: int | None = None) -> str:
-        """Return the table as it is shown in a terminal."""
+    def as_text(self, max_rows: int | None = None, reasons: bool = True) -> str:
+        """Return the table as it is shown in a terminal, with any `reasons` why rows gain nothing."""
         readable = self._readable()
         # Side by side they would not fit a line, so the moments get a table of their own.
         moments = [name for name in readable if name in (*MOMENTS, "equivalent_draws")]
         parts = (part for part in (readable.drop(columns=moments), readable[moments]) if part.shape[1])
         table = "\n\n".join(part.to_string(max_rows=max_rows) for part in parts) if len(self) else "(no marginals)"
-        return "\n".join([table, *(textwrap.fill(caution, LINE) for caution in self._cautions())])
+        lines = [*self._cautions(), *(self._reasons() if reasons else ())]
+        return "\n".join([table, *(textwrap.fill(line, LINE) for line in lines)])
+
+    def _reasons(self) -> list[str]:
+        labels: dict[str, list[str]] = {}
+        for label, notes in self.attrs.get("notes", {}).items():
+            for note in notes if label in self.index else ():
+                if note.startswith(DRAWS_ALONE):
+                    labels.setdefault(note, []).append(label)
+        return [f"{listing(names)}: {note}" for note, names in labels.items()]
 
     def _repr_html_(self) -> str:
         table = self._readable().to_html(escape=True, max_rows=pd.get_option("display.max_rows"))

@@ -26,7 +26,7 @@ from postmarg.posterior.surrogate.polynomial import monomials
 EMPTY, PER_COEFFICIENT = 10.0, 2.0
 SIMULATED_TIME = 1.5  # the autocorrelation time of the sample, in a tail
 TAIL = 0.03  # of the draws: the share whose visits measure what the chains are worth in a tail
-SLOW_TAIL, SLOW_BY_CHANCE = 0.1, 1.3  # the same for one direction, and the factor by which that may be low by chance
+SLOW_TAIL, SLOW_BY_CHANCE = 0.1, 1.5  # the same for one direction, and the factor by which that may be low by chance
 ANGLES = np.linspace(0, 2 * np.pi, 48, endpoint=False)  # of the lines that screen each two parameters
 BEST_PAIRS = 3  # that are searched in full
 PROMISING = 0.6  # of the limit for a cut: what a start must hold to be worth improving
@@ -233,7 +233,8 @@ def find_fence(drawn: Array, simulated: Array, worth: float) -> tuple[Fence, Fen
 
     def evidence(fence: Fence) -> float:
         # The chains may be slow in just this direction.
-        local = worth_in_tails(fence(drawn)[None], np.ones(drawn.shape[1]), SLOW_TAIL) * SLOW_BY_CHANCE
+        rows = [fence(drawn), *(drawn[list(fence.coordinates)] if len(fence.coordinates) <= MOST_IN_QUADRIC else [])]
+        local = SLOW_BY_CHANCE * min(worth_in_tails(row[None], np.ones(len(row)), SLOW_TAIL) for row in rows)
         return search.missing(fence) * min(local / worth, 1) / search.limit(fence)
 
     if (

@@ -168,9 +168,17 @@ def _divided(curve: Curve, x: Array, ratios: Ratios, weights: Array) -> Curve:
             / divisor,
         ]
     )
+    rows = np.vstack([rows, _fenced_off(curve, place[ratios.ratios == 0], weights[ratios.ratios == 0] / weights.sum())])
     local = np.hypot(0 if curve.local_error is None else curve.local_error / divisor, _kinks(divisor) * ratio)
     hidden = ratios.held_out.std() * min(HIDDEN_DRAWS / len(np.unique(x)), 1) * ratio
     return normalised(replace(curve, ratio=ratio, deviations=rows, local_error=np.hypot(local, hidden)))
+
+
+def _fenced_off(curve: Curve, place: Array, shares: Array) -> Array:
+    """Return the density of the draws beyond a fence, where q has too little mass for any divisor to restore them."""
+    masses = np.bincount(np.round(place).astype(np.intp), shares, len(curve.ratio)).astype(float)
+    lost = np.divide(*(ndimage.uniform_filter1d(own, 2 * CELLS) for own in (masses, node_masses(curve.log_q) + 1e-30)))
+    return lost * (lost > LEAST_DIVISOR * curve.ratio)
 
 
 def _kinks(divisor: Array) -> Array:

@@ -20,7 +20,7 @@ from postmarg.posterior.surrogate.polynomial import monomials
 NEAR = 12.0  # spreads: from a bound that is farther, a logarithm bends the draws too little to matter
 HEAVY = 5.0  # spreads to the outer draws of a trial. A normal law reaches 3.5
 BETTER = 0.7  # a ratio of trial errors, for a parameter to leave the user's scale
-POWER_WITHIN, POWER_BETTER = 1.0, 0.5  # the nearest draw, in spreads, and the ratio that the log of its distance gives
+POWER_WITHIN, POWER_BETTER = 2.0, 0.5  # the nearest draw, in spreads, and the ratio that the log of its distance gives
 EXACT = 1e-6  # a trial error that no other scale need be tried against
 TRIAL_DRAWS_PER_TERM, FEWEST_TRIAL_DRAWS = 4, 1000
 TAILS_TRIED = np.exp(-np.arange(0, 4, 0.5))  # shares of the largest λ
@@ -87,11 +87,12 @@ def best_frame(u: Array, log_p: Array, supports: Sequence[Support]) -> Frame:
     if error > EXACT and np.abs(_scaled(scales, few)).max() > HEAVY:
         tails = heaviest_tail(len(u)) * TAILS_TRIED
         least, tail = min((_trial(scales, few, values, own), own) for own in tails)
+    powers = _powers(scales, few, values) if error > EXACT else np.zeros((len(u), 2), dtype=bool)
     for j in range(len(u)):
         others = list(_alternatives(scales[j], few[j])) if error > EXACT else []
-        if others and any(powers := _powers(scales, j, few, values, error)):
+        if others and powers[j].any():
             # No smooth function follows a power at a wall, however well it does among the draws.
-            others = [own for own in others if np.greater_equal(own.transformed.finite, powers).all()]
+            others = [own for own in others if np.greater_equal(own.transformed.finite, powers[j]).all()]
             error = math.inf
         for other in others:
             tried = (*scales[:j], other, *scales[j + 1 :])
@@ -152,12 +153,15 @@ def _trial(
     return float(error) if np.isfinite(error) else math.inf
 
 
-def _powers(scales: Sequence[Scale], j: int, u: Array, log_p: Array, error: float) -> list[bool]:
-    """Say at which bounds of a coordinate the density goes like a power of the distance, as the draws come near."""
-    w, found = scales[j].draws(u[j]), []
-    for distance in np.abs(w - np.array(scales[j].ends)[:, None]):
-        is_near = distance.min() < POWER_WITHIN
-        found.append(is_near and _trial(scales, u, log_p, more=[np.log(distance + 1e-300)]) < POWER_BETTER * error)
+def _powers(scales: Sequence[Scale], u: Array, log_p: Array) -> Array:
+    """Say at which bounds, lower and upper, the density goes like a power of the distance as the draws come near."""
+    distances = np.abs(_scaled(scales, u)[:, None] - np.array([scale.ends for scale in scales])[..., None])
+    found = distances.min(axis=2) < POWER_WITHIN
+    if logs := list(np.log(distances[found] + 1e-300)):
+        error = _trial(scales, u, log_p, more=logs) + EXACT
+        found[found] = [
+            error < POWER_BETTER * _trial(scales, u, log_p, more=logs[:k] + logs[k + 1 :]) for k in range(len(logs))
+        ]
     return found
 
 

@@ -63,7 +63,7 @@ class Fitted(Generic[Form]):
 
 def fewest_draws(size: int) -> int:
     """Return the distinct draws that the smallest surrogate in some dimension needs."""
-    return max(3 * (size + 1) * (size + 4) // 2, BLOCKS)
+    return 3 * (size + 1) * (size + 4) // 2 + 2 * BLOCKS
 
 
 def _plain_law(z: Array, log_p: Array, tail: float | None) -> LogDensity:

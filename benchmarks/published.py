@@ -26,8 +26,8 @@ BURN_IN, POINTS, PAIRED = 0.3, 201, 4
 
 
 def roots_in(folder):
-    """Return the root of each run that has weights in whole numbers, as a Metropolis run does."""
-    ends = (".updated.yaml", ".paramnames")
+    """Return the root of each run that has Cobaya's description, or CosmoMC's ranges."""
+    ends = (".updated.yaml", ".ranges")
     return sorted({str(path).removesuffix(end) for end in ends for path in Path(folder).rglob(f"*{end}")})
 
 
@@ -112,11 +112,9 @@ def main():
             [row[0] for name, row in rows.items() if whole.paramNames.parWithName(name).isDerived == kind]
             for kind in (False, True)
         )
-        (
-            sampled.append(np.median(own)),
-            derived.extend(others),
-            covered.append(np.mean([row[1] for row in rows.values()])),
-        )
+        sampled.append(np.median(own))
+        derived.extend(others)
+        covered.append(np.mean([row[1] for row in rows.values()]))
         seconds = timed(lambda root=root: postmarg.marginals(root, progress=False).summary())[1]
         cells = [Path(root).name, len(own), rounded(sampled[-1]), rounded(np.median(others)) if others else ""]
         cells += [f"{covered[-1]:.1%}", rounded(np.median([row[2] for row in rows.values()])), rounded(seconds)]
@@ -127,9 +125,8 @@ def main():
         for name, (gain, coverage, apart, a, b) in rows.items() if arguments.columns else ():
             notes = {note[:150] for m in (a, b) if m.method != "surrogate" or not m.reliable for note in m.notes[:1]}
             print(f"    {name}: gain {rounded(gain)}, coverage {coverage:.0%}, from GetDist {apart:.2g}", *notes)
-    print(
-        f"\n{np.mean(np.array(sampled) >= 10):.0%} of the runs gain 10 times or more, and the median run {rounded(np.median(sampled))}."
-    )
+    share = np.mean(np.array(sampled) >= 10)
+    print(f"\n{share:.0%} of the runs gain 10 times or more, and the median run {rounded(np.median(sampled))}.")
     if derived:
         print(f"The median derived column gains {rounded(np.median(derived))}.")
     print(f"Coverage is {np.mean(covered):.1%}.")

@@ -1,10 +1,14 @@
 """Exact samplers with exact gradients, and the comparison that all statistical tests use."""
 
+from dataclasses import dataclass
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy import signal
 
 import postmarg
+from postmarg.posterior.surrogate.search import best_surrogate
 
 SHAPE = (4, 1000)
 
@@ -59,3 +63,29 @@ def one_variable(law, score, seed=0, shape=SHAPE, **options):
     """The marginal of independent draws from a SciPy law, whose support is declared."""
     x = law.rvs(shape, random_state=np.random.default_rng(seed))
     return postmarg.marginals({"x": x}, gradients={"x": score(x)}, bounds={"x": law.support()}, **options)["x"]
+
+
+def misfitted(ripple, slopes):
+    """A stand-in for `best_surrogate`, whose log density is off by a ripple with the given gradient."""
+
+    @dataclass
+    class Rippled:
+        form: object
+
+        def with_gradient(self, z):
+            log_q, gradient = self.form.with_gradient(z)
+            return log_q + ripple(z), gradient + slopes(z)
+
+    def fitted(z, log_p, tail):
+        fit = best_surrogate(z, log_p, tail)
+        residuals = fit.residuals - ripple(z)
+        return SimpleNamespace(
+            form=Rippled(fit.form),
+            residuals=residuals,
+            held_out=residuals,
+            error=residuals.std(),
+            plain_error=0.0,
+            doubt=lambda z: np.zeros(len(z)),
+        )
+
+    return fitted

@@ -25,7 +25,7 @@ def without_warm_up(trace: Trace) -> Trace:
     chains = np.split(table(trace.stats["lp"])[:, 0], np.cumsum(trace.chain_lengths)[:-1])
     low, middle, high = np.quantile(np.concatenate([chain[len(chain) // 2 :] for chain in chains]), [0.25, 0.5, 0.75])
     counts = [
-        int(min(MARGIN * np.argmax(chain > middle), LARGEST_SHARE * len(chain)))
+        min(MARGIN * int(np.argmax(chain > middle)), int(LARGEST_SHARE * len(chain)))
         if chain[0] < middle - FAR_BELOW * (high - low)
         else 0
         for chain in chains

@@ -48,7 +48,7 @@ def undeclared_cut(draws: Draws) -> str:
     position, gradient = (rows[:, :: -(-draws.count // MOST_DRAWS)] for rows in draws.read(np.arange(draws.dimension)))
     distinct = np.append(True, (position[:, 1:] != position[:, :-1]).any(axis=0))
     position, gradient = position[:, distinct], gradient[:, distinct]
-    if position.shape[1] < 2 * CANDIDATES or draws.importance is not None and np.ptp(np.log(draws.weights)) > 10:
+    if position.shape[1] < 2 * CANDIDATES or (draws.importance is not None and np.ptp(np.log(draws.weights)) > 10):
         return ""
     with np.errstate(all="ignore"):
         for pair in map(list, combinations(range(draws.dimension), 2)):

@@ -7,6 +7,7 @@ from itertools import chain
 import numpy as np
 
 from postmarg.core.batches import Z_LIMIT
+from postmarg.core.support import Support
 from postmarg.core.types import Array
 from postmarg.posterior.density.cdf import cdf_table
 from postmarg.posterior.density.curve import Curve, squared_error, typical_error
@@ -18,6 +19,9 @@ from postmarg.posterior.methods.stein import STEIN
 from postmarg.posterior.moments import estimate as averages
 
 FEWER, FEWEST_SIMULATED = 8, 4000  # a long sample shows a spline's bias at a kink, where an eighth of it may not
+# The outermost draws span a third as much as the next three times as many at a jump, as much at a corner, and three
+# times as much in a normal tail.
+OUTER, TAPERS = 200, 1.5
 ROUNDING = 1e-4  # of the range of the draws
 CLEARLY_BETTER = 0.5  # of the squared error from the draws alone, which is itself a cautious estimate
 SURELY_BETTER = 0.2  # over the draws, for the squared relative error. The draws alone give 3 or more
@@ -66,7 +70,7 @@ def _from_surrogate(job: Job, settings: Settings) -> Iterator[Fit]:
 
 
 def _fits_of(stand_in: StandIn) -> Iterator[tuple[Fit, Quantity]]:
-    """Yield fits from the score samples, then from the sample alone, and then from so few draws that a spline will do."""
+    """Yield fits from the score samples, then from the sample alone, then from so few draws that a spline will do."""
     quantity = stand_in.job.quantity
     if not stand_in.job.fault:
         for fit in _from_gradients(stand_in.job, stand_in.settings):
@@ -74,7 +78,18 @@ def _fits_of(stand_in: StandIn) -> Iterator[tuple[Fit, Quantity]]:
             yield min(fit, counted, key=lambda own: typical_error(own.density.as_curve())), quantity
     for step in (1, FEWER) if len(quantity.values) > FEWER * FEWEST_SIMULATED else (1,):
         own = replace(quantity, values=quantity.values[::step])
-        yield from ((fit, own) for fit in from_draws.fits(own, np.ones(len(own.values)), ""))
+        for support in dict.fromkeys([quantity.support, _as_far_as_it_goes(quantity)]):
+            fits = from_draws.fits(replace(own, support=support), np.ones(len(own.values)), "")
+            yield from ((fit, own) for fit in fits)
+
+
+def _as_far_as_it_goes(quantity: Quantity) -> Support:
+    """Return the support with a bound wherever a long sample tapers to an end, as it does inside a curved cut."""
+    ends, ordered = [quantity.support.lower, quantity.support.upper], np.sort(quantity.values)
+    for side, y in enumerate((ordered, ordered[::-1]) if quantity.period is None else ()):
+        if abs(y[0] - y[OUTER]) < TAPERS * abs(y[OUTER] - y[4 * OUTER]):
+            ends[side] = float(np.clip(2 * y[0] - y[2], quantity.support.lower, quantity.support.upper))
+    return Support(*ends)
 
 
 def _is_whole(curve: Curve, y: Array) -> bool:

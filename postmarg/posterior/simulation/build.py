@@ -32,6 +32,7 @@ MOST_DRAWS, MOST_IN_THE_OPEN, MOST_VALUES, MOST_WALL_VALUES = 2**18, 2**16, 2**2
 # gain of about 2 / Var(log q − log p). The sample aims at twice that gain, up to a limit.
 SCORES_WORTH, OVER_THE_WAY_BACK = 20.0, 4.0
 LARGEST_GAIN, LARGEST_IN_THE_OPEN = 2e4, 1e6
+LEAST_MULTIPLE = 100  # of what the draws are worth, if the scores are noisy: a poor surrogate has errors enough
 RICH_CONTROLS = 0.02  # the share of the noise that they leave, of what linear ones do
 COUNTING = 5.0  # the noise variance at which score samples add nothing
 OF_COLUMNS = 0.1  # that which is assumed if there are stored columns to serve
@@ -131,6 +132,7 @@ def simulation_of(draws: Draws, surrogate: Surrogate) -> Simulation:
     if (score := checks.from_the_sample(z, weights, sample.z, worth)) > Z_LIMIT:
         # A slight difference may come from a region that the chains seldom reach.
         is_wrong = is_cut and score > 2 * Z_LIMIT
+        _check_gradients(draws, surrogate, not (is_wrong and limits.cuts))  # fences may only mean too wide a density
         raise UnusableError(checks.DOES_NOT_FIT.format(score, "") if is_wrong else DIFFERS.format(score), is_wrong)
     ratios = Ratios.of(surrogate.ratios * limits.inside, surrogate.held_out * limits.inside, draws.weights)
     fenced = tuple(own.coordinates[0] for own in limits.cuts if len(own.coordinates) == 1)
@@ -219,7 +221,12 @@ def _size(
         noise = max(noise, OF_COLUMNS)
     gain = min(OVER_THE_WAY_BACK / (surrogate.error**2 + 1e-300), LARGEST_GAIN if walls else LARGEST_IN_THE_OPEN)
     # Twice what the draws are worth lets the search for a cut use them all.
-    return int(min(worth * max(gain * noise / SCORES_WORTH, 2), most)) // (2 * PILOT) * 2 * PILOT
+    return (
+        int(min(worth * max(gain * noise / SCORES_WORTH, LEAST_MULTIPLE * min(noise, 1), 2), most))
+        // (2 * PILOT)
+        * 2
+        * PILOT
+    )
 
 
 def _described(cut: fences.Fence, draws: Draws, surrogate: Surrogate) -> tuple[str, str, str]:

@@ -27,9 +27,7 @@ def region_of(allows: Test, z: Array, unconstrained: Simulated) -> Region:
         # The middle of the sample is as good a place as any, and the start of its chain is known to be allowed.
         row = np.flatnonzero(refused)[np.count_nonzero(refused) // 2]
         start = unconstrained.starts[row]
-        plane = _plane_between(
-            lambda at, start=start: allows(at, np.full(len(at), start)), z[start], unconstrained.z[row]
-        )  # type: ignore[misc]
+        plane = _plane_between(allows, start, z[start], unconstrained.z[row])
         if len(planes) == MOST_PLANES or not _is_boundary(allows, plane, unconstrained, refused):
             return Region(tuple(planes), (allows,))
         planes.append(plane)
@@ -37,7 +35,7 @@ def region_of(allows: Test, z: Array, unconstrained: Simulated) -> Region:
     return Region(tuple(planes))
 
 
-def _plane_between(allows: Callable[[Array], Array], inside: Array, outside: Array) -> Smooth:
+def _plane_between(allows: Test, start: int, inside: Array, outside: Array) -> Smooth:
     """Return the tangent plane where the line between two points leaves the region."""
     path = outside - inside
     sideways = np.linalg.svd(path[None])[2][1:]
@@ -45,7 +43,8 @@ def _plane_between(allows: Callable[[Array], Array], inside: Array, outside: Arr
     low, high = np.zeros(len(origins)), np.ones(len(origins))
     for _ in range(HALVINGS):
         middle = (low + high) / 2
-        low, high = np.where(allows(origins + middle[:, None] * path), (middle, high), (low, middle))
+        is_inside = allows(origins + middle[:, None] * path, np.full(len(origins), start))
+        low, high = np.where(is_inside, (middle, high), (low, middle))
     normal = (low[1:] - low[0]) / PATCH @ sideways - path / (path @ path)
     normal /= np.linalg.norm(normal)
     return Smooth.plane(-float(normal @ (inside + low[0] * path)), normal)

@@ -83,10 +83,9 @@ class _Search:
     worth: float
     always_improves: bool = False
 
-    @property
-    def together(self) -> float:
-        """What the draws are worth against a sample that has noise of its own: −log P(none of them) for a unit share."""
-        own = self.simulated.shape[1] / SIMULATED_TIME
+    def together(self, time: float = SIMULATED_TIME) -> float:
+        """What the draws are worth against a sample that has noise too: −log P(none of them) for a unit share."""
+        own = self.simulated.shape[1] / time
         return own * math.log1p(self.worth / own)
 
     def limit(self, fence: Fence) -> float:
@@ -95,7 +94,10 @@ class _Search:
 
     def missing(self, fence: Fence) -> float:
         """Return the independent draws that should lie beyond the outermost."""
-        return float(np.mean(fence(self.simulated) > fence(self.drawn).max())) * self.together
+        beyond = fence(self.simulated) > fence(self.drawn).max()
+        # Far out in a heavy tail, one chain of the sample may linger all its life.
+        stay = np.count_nonzero(beyond) / max(np.count_nonzero(beyond[1:] & ~beyond[:-1]), 1)
+        return float(beyond.mean()) * self.together(max(stay, SIMULATED_TIME))
 
     def excess(self, fence: Fence) -> float:
         return self.missing(fence) - self.limit(fence)
@@ -128,7 +130,7 @@ class _Search:
         single, some = lines.astype(np.float32), np.float32
         beyond = single @ simulated.astype(some) > (single @ drawn.astype(some)).max(axis=1, keepdims=True)
         best = int(np.argmax(np.count_nonzero(beyond, axis=1)))
-        return float(beyond.any(axis=0).mean()) * self.together, Fence(pair, 1, lines[best])
+        return float(beyond.any(axis=0).mean()) * self.together(), Fence(pair, 1, lines[best])
 
     def _from_starts(self, coordinates: tuple[int, ...], degree: int) -> Iterator[Fence]:
         """Improve the discriminant between the two sets of draws, and for a quadric an ellipsoid and a hole too."""

@@ -11,7 +11,7 @@ v, as it must. With Z = M ∇ log q + div M, the Hessian H of φ, and the deriva
 
     h = (Z · ∇φ + tr MH) / B − (∇φ · T + mᵀ H m) / B²,
 
-and each element of Z − m h − T / B has mean zero given φ, and so is a control. A wall with s = 0 holds a quantity fixed.
+and each element of Z − m h − T / B has mean zero given φ, and so is a control. A wall with s = 0 fixes a quantity.
 """
 
 from collections.abc import Sequence

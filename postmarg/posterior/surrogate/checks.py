@@ -66,7 +66,7 @@ def of_a_poor_fit(position: Array, log_p: Array, residuals: Array) -> str:
     """Describe residuals that no better surrogate could remove."""
     # A poor surrogate may be skewed too, but by its outer draws.
     distances = np.abs(position).max(axis=0)
-    inner = -np.nan_to_num(residuals[distances <= np.median(distances)])
+    inner = np.nan_to_num(residuals[distances <= np.median(distances)])
     low, middle, high = np.quantile(inner, [0.05, 0.5, 0.95])
     # And its residuals are a smooth function of the draws, so that neighbours are alike.
     some = np.arange(0, len(residuals), -(-len(residuals) // PROBED))

@@ -22,7 +22,7 @@ LARGEST_LOG_RATIO = 7.0  # one draw in a million with so large a q / p already p
 LARGEST_HELD_OUT = 3.0  # the same for a held-out residual, whose linearisation has by then failed
 NEGLIGIBLE_MASS = 1e-4  # the lightest draws that hold this much lie far off, and are not fitted
 MOST_FITTED = 30_000  # distinct draws. More would cost time, and add little to two thousand coefficients
-IN_TAILS = 3.0  # times the error of a plain law among the draws. Set with benchmarks/calibration.py
+IN_TAILS = 3.0  # times the error of a plain law in each direction. Set with benchmarks/calibration.py
 AT_ONCE = 4096
 
 TOO_MANY = "no surrogate fits {} dimensions, where the limit is {}. Pass gradients= or model= to do better"
@@ -119,7 +119,7 @@ def surrogate_of(draws: Draws) -> Surrogate:
         held_out,
         fit.error,
         fit.doubt,
-        min(IN_TAILS * fit.plain_error, 1),
+        min(IN_TAILS * fit.plain_error / np.sqrt(len(u)), 1),
     )
 
 

@@ -1,6 +1,6 @@
 """The two forms that are fitted: a smooth function, and a log density that cannot run away.
 
-Both are built on t = tanh(z W + b), whose units level off beyond the draws instead of growing as powers do.
+Both are built on the units t = a / √(1 + a²) for a = z W + b, which level off beyond the draws instead of growing.
 """
 
 from dataclasses import dataclass, replace
@@ -17,7 +17,14 @@ NEW_HEIGHT = 1e-3  # of its effect, which at zero would leave its W with no slop
 # size (automatic relevance determination), with this strength, and down to this share of the mean square.
 RELEVANCE, LEAST_RELEVANCE = 2.0, 3e-3
 NEW_BEND = 0.01  # the least prior sd in B, so that it can leave zero
+LARGEST_LOG_STRETCH = 100.0  # so that a wild trial step does not overflow
 TAIL_MARGIN = 0.5  # the least degrees of freedom of a heavy tail
+
+
+def _slopes(t: Array) -> Array:
+    """Return dt / da."""
+    rest = 1 - t * t
+    return rest * np.sqrt(rest)
 
 
 def _outer(left: Array, right: Array, out: Array) -> None:
@@ -83,7 +90,11 @@ class Smooth:
 
     def units(self, z: Array) -> Array:
         """Return t, a row for each row of z."""
-        return np.tanh(z @ self.directions + self.offsets)
+        arguments = z @ self.directions
+        arguments += self.offsets
+        lengths = arguments * arguments
+        lengths += 1
+        return np.divide(arguments, np.sqrt(lengths, out=lengths), out=arguments)
 
     def __call__(self, z: Array) -> Array:
         return self.level + z @ self.slope + self.units(z) @ self.heights
@@ -91,13 +102,13 @@ class Smooth:
     def derivatives(self, z: Array) -> tuple[Array, Array]:
         """Return the gradients, and the bends c that make the Hessian W diag(c) Wᵀ."""
         t = self.units(z)
-        slopes = (1 - t * t) * self.heights
-        return self.slope + slopes @ self.directions.T, -2 * t * slopes
+        slopes = _slopes(t) * self.heights
+        return self.slope + slopes @ self.directions.T, -3 * t * np.sqrt(1 - t * t) * slopes
 
     def jacobian(self, z: Array, weights: Array) -> Array:
         """Return weight · ∂φ / ∂coefficient, a column per point."""
         t, out = self.units(z), np.empty((len(self.coefficients), len(z)), weights.dtype)
-        self.fill_jacobian(z, t, (1 - t * t) * self.heights, weights, out)
+        self.fill_jacobian(z, t, _slopes(t) * self.heights, weights, out)
         return out
 
     def fill_jacobian(self, z: Array, t: Array, back: Array, weights: Array, out: Array) -> None:
@@ -115,13 +126,24 @@ class Smooth:
 
 
 @dataclass(frozen=True, eq=False)
-class LogDensity:
-    """log q = φ(z) − ρ(|r|² / 2), with r = z A + a + t B and ρ(s) = log(1 + λ s) / λ.
+class _Parts:
+    """log q within the reach; t; |r|² / 2; and the slopes of log q along z A + a + t B, and along log r."""
 
-    With no units and λ = 0 it is a normal law, and with λ > 0 Student's t. B bends it along a ridge, and φ takes
-    up what is not a sum of squares. Far from the draws t is constant, so the tails are those of the plain law. A is
-    singular along a flat direction of a prior box, so beyond `reach` a normal tail is added, which keeps q proper
-    whatever the fit finds.
+    log_q: Array
+    t: Array
+    square: Array
+    pull: Array
+    squeeze: Array
+
+
+@dataclass(frozen=True, eq=False)
+class LogDensity:
+    """log q = φ(z) − ρ(|r|² / 2), with r = (z A + a + t B) exp(k t · c) and ρ(s) = log(1 + λ s) / λ.
+
+    With no units and λ = 0 it is a normal law, and with λ > 0 Student's t. B bends it along a ridge, c narrows it
+    into a funnel, and φ takes up what is not a sum of squares. Far from the draws t is constant, so the tails are
+    those of a plain law. A is singular along a flat direction of a prior box, so beyond `reach` a normal tail is added,
+    which keeps q proper whatever the fit finds.
 
     Attributes
     ----------
@@ -129,6 +151,8 @@ class LogDensity:
         φ, and the units t.
     root, shift, bends : ndarray
         A, which is lower triangular, a and B.
+    funnel, narrowed : ndarray
+        c, and k: how much each element of r shares in the funnel.
     tail : float or None
         λ, or None to hold it at zero.
     """
@@ -137,6 +161,8 @@ class LogDensity:
     root: Array
     shift: Array
     bends: Array
+    funnel: Array
+    narrowed: Array
     tail: float | None
     reach: float
 
@@ -145,13 +171,16 @@ class LogDensity:
         """All of them, flat. λ enters by its log."""
         tail = [] if self.tail is None else [np.log(self.tail)]
         triangle = self.root[np.tril_indices(len(self.root))]
-        return np.concatenate([self.smooth.coefficients, self.bends.ravel(), self.shift, triangle, tail])
+        shape = [self.bends.ravel(), self.funnel, self.narrowed - 1, self.shift, triangle]
+        return np.concatenate([self.smooth.coefficients, *shape, tail])
 
     @property
     def precisions(self) -> Array:
         """Those of the coefficients' priors. With heavy tails the slope has one too, as it tilts them."""
         (size, units), out = self.smooth.directions.shape, np.zeros(len(self.coefficients))
         out[1 : 1 + size] = self.tail is not None
+        start = len(self.smooth.coefficients) + self.bends.size
+        out[start : start + units + size] = 1
         if units:
             inputs, outputs = np.mean(self.smooth.directions**2, axis=1), np.mean(self.bends**2, axis=0)
             of_inputs = RELEVANCE / (inputs + LEAST_RELEVANCE * inputs.mean())
@@ -162,57 +191,66 @@ class LogDensity:
 
     def with_coefficients(self, coefficients: Array) -> Self:
         """Return the log density with other coefficients."""
-        size = len(self.root)
-        ends = np.cumsum([len(self.smooth.coefficients), self.bends.size, size, size * (size + 1) // 2])
-        smooth, bends, shift, triangle, log_tail = np.split(coefficients, ends)
+        units, size = self.bends.shape
+        ends = np.cumsum([len(self.smooth.coefficients), self.bends.size, units, size, size, size * (size + 1) // 2])
+        smooth, bends, funnel, narrowed, shift, triangle, log_tail = np.split(coefficients, ends)
         root = np.zeros((size, size))
         root[np.tril_indices(size)] = triangle
         tail = None if self.tail is None else float(np.clip(np.exp(log_tail[0]), 1e-9, heaviest_tail(size)))
-        return type(self)(self.smooth.with_coefficients(smooth), root, shift, bends.reshape(-1, size), tail, self.reach)
+        shape = root, shift, bends.reshape(-1, size), funnel, narrowed + 1
+        return type(self)(self.smooth.with_coefficients(smooth), *shape, tail, self.reach)
 
     def with_units(self, units: int, rng: np.random.Generator) -> Self:
         """Add random units that change next to nothing, up to `units` in all."""
         new = rng.normal(0, NEW_HEIGHT, (units - len(self.bends), len(self.root)))
-        return replace(self, smooth=self.smooth.with_units(units, rng), bends=np.vstack([self.bends, new]))
+        bends, funnel = np.vstack([self.bends, new]), np.pad(self.funnel, (0, len(new)))
+        return replace(self, smooth=self.smooth.with_units(units, rng), bends=bends, funnel=funnel)
 
-    def _parts(self, z: Array) -> tuple[Array, Array, Array]:
-        """Return log q within the reach, t, and ∂ log q / ∂r."""
+    def _parts(self, z: Array) -> _Parts:
         t = self.smooth.units(z)
-        r = z @ self.root + t @ self.bends + self.shift
-        drop = np.einsum("nj,nj->n", r, r) / 2
+        r, stretch = z @ self.root + t @ self.bends + self.shift, np.ones(1)
+        if self.funnel.any():
+            stretch = np.exp(np.minimum(np.outer(t @ self.funnel, self.narrowed), LARGEST_LOG_STRETCH))
+            r *= stretch
+        square = np.einsum("nj,nj->n", r, r) / 2
+        drop, pull = square, -r
         if self.tail is not None:
-            r /= (1 + self.tail * drop)[:, None]
-            drop = np.log1p(self.tail * drop) / self.tail
-        return self.smooth.level + z @ self.smooth.slope + t @ self.smooth.heights - drop, t, np.negative(r, out=r)
+            drop, pull = np.log1p(self.tail * square) / self.tail, pull / (1 + self.tail * square)[:, None]
+        log_q = self.smooth.level + z @ self.smooth.slope + t @ self.smooth.heights - drop
+        return _Parts(log_q, t, square, pull * stretch, pull * r)
 
-    def _back(self, t: Array, pull: Array) -> Array:
-        return (pull @ self.bends.T + self.smooth.heights) * (1 - t * t)
+    def _back(self, parts: _Parts) -> Array:
+        """Return the slopes of log q along the units' arguments."""
+        along_t = parts.pull @ self.bends.T + np.outer(parts.squeeze @ self.narrowed, self.funnel)
+        return (along_t + self.smooth.heights) * _slopes(parts.t)
 
     def _excess(self, z: Array) -> Array:
         return np.maximum(np.sqrt(np.einsum("nj,nj->n", z, z)) - self.reach, 0)
 
     def __call__(self, z: Array) -> Array:
-        return self._parts(z)[0] - self._excess(z) ** 2 / 2
+        return self._parts(z).log_q - self._excess(z) ** 2 / 2
 
     def with_gradient(self, z: Array) -> tuple[Array, Array]:
         """Return log q and its gradient, a row per point."""
-        (log_q, t, pull), excess = self._parts(z), self._excess(z)
-        gradient = pull @ self.root.T + self._back(t, pull) @ self.smooth.directions.T + self.smooth.slope
+        parts, excess = self._parts(z), self._excess(z)
+        gradient = parts.pull @ self.root.T + self._back(parts) @ self.smooth.directions.T + self.smooth.slope
         if excess.any():
             gradient -= z * (excess / (excess + self.reach))[:, None]
-        return log_q - excess**2 / 2, gradient
+        return parts.log_q - excess**2 / 2, gradient
 
     def jacobian(self, z: Array, weights: Array) -> Array:
         """Return weight · ∂ log q / ∂coefficient, a column per point."""
-        (_, t, pull), out = self._parts(z), np.empty((len(self.coefficients), len(z)), weights.dtype)
-        self.smooth.fill_jacobian(z, t, self._back(t, pull), weights, out)
+        parts, out = self._parts(z), np.empty((len(self.coefficients), len(z)), weights.dtype)
+        self.smooth.fill_jacobian(z, parts.t, self._back(parts), weights, out)
         if self.tail is not None:
-            scaled = self.tail * np.sum((z @ self.root + t @ self.bends + self.shift) ** 2, axis=1) / 2
+            scaled = self.tail * parts.square
             out[-1] = weights * (np.log1p(scaled) - scaled / (1 + scaled)) / self.tail
-        z, t, pull = (np.ascontiguousarray(table.T, weights.dtype) for table in (z, t, pull * weights[:, None]))
+        tables = z, parts.t, parts.pull * weights[:, None], parts.squeeze * weights[:, None]
+        z, t, pull, squeeze = (np.ascontiguousarray(table.T, weights.dtype) for table in tables)
         start = len(self.smooth.coefficients)
         _outer(t, pull, out[start : (start := start + self.bends.size)])
-        out[start : (start := start + len(pull))] = pull
+        for rows in (t * (self.narrowed @ squeeze), squeeze * (self.funnel @ t), pull):
+            out[start : (start := start + len(rows))] = rows
         for j, row in enumerate(z):
             np.multiply(row, pull[: j + 1], out=out[start : (start := start + j + 1)])
         return out

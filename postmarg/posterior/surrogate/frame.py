@@ -131,7 +131,7 @@ def robust_regression(design: Array, target: Array, weights: Array | float = 1.0
 
 
 def linked(log_p: Array, tail: float | None) -> tuple[Array, Array]:
-    """Return what is quadratic if p is Student's t with λ = `tail`, and the factor from its errors to those of log p."""
+    """Return what is quadratic if p is a t law with λ = `tail`, and the factor from its errors to those of log p."""
     if tail is None:
         return log_p - log_p.max(), np.ones(len(log_p))
     drop = np.minimum(tail * (log_p.max() - log_p), 200)
@@ -155,13 +155,16 @@ def _trial(
 
 def _powers(scales: Sequence[Scale], u: Array, log_p: Array) -> Array:
     """Say at which bounds, lower and upper, the density goes like a power of the distance as the draws come near."""
-    distances = np.abs(_scaled(scales, u)[:, None] - np.array([scale.ends for scale in scales])[..., None])
+    w = _scaled(scales, u)
+    distances = np.abs(w[:, None] - np.array([scale.ends for scale in scales])[..., None])
     found = distances.min(axis=2) < POWER_WITHIN
     if logs := list(np.log(distances[found] + 1e-300)):
-        error = _trial(scales, u, log_p, more=logs) + EXACT
-        found[found] = [
-            error < POWER_BETTER * _trial(scales, u, log_p, more=logs[:k] + logs[k + 1 :]) for k in range(len(logs))
-        ]
+        # Such a parameter is often a precision or a scale of the others, and that funnel would hide its power.
+        funnels = [w[j] * w[k] ** 2 for j in np.flatnonzero(found.any(axis=1)) for k in range(len(w)) if k != j]
+        funnels = funnels if len(funnels) < len(log_p) / (2 * TRIAL_DRAWS_PER_TERM) else []
+        error = _trial(scales, u, log_p, more=funnels + logs) + EXACT
+        others = (funnels + logs[:k] + logs[k + 1 :] for k in range(len(logs)))
+        found[found] = [error < POWER_BETTER * _trial(scales, u, log_p, more=own) for own in others]
     return found
 
 

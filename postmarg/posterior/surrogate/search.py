@@ -21,7 +21,9 @@ LONGEST_BLOCK = 200  # draws that are left out together. The cost is their cube
 MOST_RAISED = 2.0  # a larger ratio to the error of the runs that were held out comes from a few of their draws
 NUDGE = 1e-3  # of an error of the coefficients, for its effect to first order
 SEEN = 2.0  # held-out errors. A doubt up to that size is common among the draws, and so is in their residuals
+USUAL = 0.98  # the share of the held-out draws whose doubt is taken to be seen
 STEPS = 30  # at each stage
+STALLED = 0.25  # a ratio of held-out errors, from which the first units may have found a poor local optimum
 WORTHWHILE = 0.9  # a ratio of held-out errors, for the next stage to be tried
 REACH = 4.0  # times the radius of the outermost draw
 FLATTEST = 1e-6  # a curvature, where a first guess has none
@@ -41,6 +43,7 @@ class Fitted(Generic[Form]):
     """A fit, with its residual at each draw: as it is, and as it would be had the draw not been fitted.
 
     `wobbles` are random errors of its coefficients. `plain_error` is that of a plain normal or t law.
+    `usual_spread` is the `spread` that few of the held-out draws exceed.
     """
 
     form: Form
@@ -48,17 +51,22 @@ class Fitted(Generic[Form]):
     held_out: Array
     wobbles: Array
     plain_error: float = 0.0
+    usual_spread: float = SEEN
 
     @property
     def error(self) -> float:
         """The root mean square of the held-out residuals."""
         return marquardt.size_of(self.held_out)
 
-    def doubt(self, z: Array) -> Array:
-        """Return how much less sure the fit is at some points than the residuals show, as it is far from the draws."""
+    def spread(self, z: Array) -> Array:
+        """Return the error of the fit at some points that the wobbles give, in held-out errors."""
         start, values = self.form.coefficients, self.form(z)
         changes = [self.form.with_coefficients(start + NUDGE * self.error * row)(z) - values for row in self.wobbles]
-        return np.clip(np.sqrt(np.mean(np.square(changes), axis=0)) / NUDGE - SEEN * self.error, 0, 1)
+        return np.sqrt(np.mean(np.square(changes), axis=0)) / (NUDGE * self.error + 1e-300)
+
+    def doubt(self, z: Array) -> Array:
+        """Return how much less sure the fit is at some points than the residuals show, as it is far from the draws."""
+        return np.clip((self.spread(z) / self.usual_spread - 1) * SEEN * self.error, 0, 1)
 
 
 def fewest_draws(size: int) -> int:
@@ -80,7 +88,7 @@ def _plain_law(z: Array, log_p: Array, tail: float | None) -> LogDensity:
     root = np.linalg.cholesky((vectors * values) @ vectors.T)
     smooth = Smooth.plane(0.0, (slope - root @ root.T @ peak) * (tail is None))
     reach = REACH * float(np.sqrt(np.sum(z * z, axis=1).max()))
-    law = LogDensity(smooth, root, -peak @ root, np.empty((0, size)), tail, reach)
+    law = LogDensity(smooth, root, -peak @ root, np.empty((0, size)), np.empty(0), np.ones(size), tail, reach)
     return law.with_coefficients(np.append(np.median(log_p - law(z)), law.coefficients[1:]))
 
 
@@ -94,15 +102,23 @@ def best_surrogate(z: Array, log_p: Array, tail: float | None) -> Fitted[LogDens
         corrected = Corrected(plain, degree, radius, found)
         if marquardt.size_of(log_p[held] - corrected(z[held])) < NEARLY_NORMAL:
             return replace(_judged(corrected, z, log_p, rows), plain_error=error)
-    fit = grown(plain, z, log_p, ENOUGH)
+    # Along a curved ridge the best normal law is flat, and from there r has no slope that could bend it.
+    unit = replace(plain, smooth=Smooth.plane(0.0, 0 * plain.shift), root=np.eye(z.shape[1]), shift=0 * plain.shift)
+    restart = unit.with_coefficients(np.append(np.median(log_p - unit(z)), unit.coefficients[1:]))
+    fit = grown(plain, z, log_p, ENOUGH, restart=restart)
     return replace(fit, plain_error=error if len(fit.form.bends) else fit.error)
 
 
-def grown(form: Growing, z: Array, target: Array, enough: float, most_units: int = UNITS[-1]) -> Fitted[Growing]:
-    """Fit ever more units, until the error is under `enough` or more do not help."""
+def grown(
+    form: Growing, z: Array, target: Array, enough: float, most_units: int = UNITS[-1], restart: Growing | None = None
+) -> Fitted[Growing]:
+    """Fit ever more units, until the error is under `enough` or more do not help.
+
+    If the first units leave a large error, they are also tried from `restart`.
+    """
     (free, held), rng = _split(len(z)), np.random.default_rng(0)  # a fixed seed, so the same trace gives the same fit
     plain, each = len(form.coefficients), len(form.with_units(1, rng).coefficients) - len(form.coefficients)
-    room = max(int(min(MOST_IN_UNITS, len(free) / DRAWS_PER_COEFFICIENT - plain) // each), 0)
+    room: int = max(int(min(MOST_IN_UNITS, len(free) / DRAWS_PER_COEFFICIENT - plain) // each), 0)
     best, best_rows, least = form, free, np.inf
     for units in sorted({0, *(min(own, room, most_units) for own in UNITS)}):
         form = form.with_units(units, rng)
@@ -111,6 +127,11 @@ def grown(form: Growing, z: Array, target: Array, enough: float, most_units: int
             rows = np.union1d(rows, free[np.argsort(-np.abs(target[free] - form(z[free])))[: len(rows) // 4]])
         form = marquardt.fitted(form, z[rows], target[rows], STEPS, enough / 4)
         error, before = marquardt.size_of(target[held] - form(z[held])), least
+        if restart and units and error > max(STALLED * before, MILD / 2):
+            other = marquardt.fitted(restart.with_units(units, rng), z[rows], target[rows], STEPS, enough / 4)
+            if (own := marquardt.size_of(target[held] - other(z[held]))) < error:
+                form, error = other, own
+        restart = None if units else restart
         if error < least or not units:
             best, best_rows, least = form, rows, error
         if least < enough or (units > UNITS[0] and not error < WORTHWHILE * before):
@@ -130,7 +151,8 @@ def _judged(form: Form, z: Array, target: Array, fitted: Array) -> Fitted[Form]:
         held_out[rows] *= np.clip(
             max(size(residuals[held]) / (size(held_out[rows]) + 1e-300) for size in sizes), 1, MOST_RAISED
         )
-    return Fitted(form, residuals, held_out, wobbles)
+    fit = Fitted(form, residuals, held_out, wobbles)
+    return replace(fit, usual_spread=max(float(np.quantile(fit.spread(z[held]), USUAL)), SEEN))
 
 
 def _split(count: int) -> tuple[Array, Array]:

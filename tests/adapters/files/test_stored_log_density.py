@@ -60,9 +60,10 @@ def cobaya_root(tmp_path_factory):
 def test_a_cobaya_run(cobaya_root):
     before = sorted(cobaya_root.parent.iterdir())
     result = postmarg.marginals(cobaya_root, discard=0.05)
-    assert {label: m.method for label, m in result.items()} == dict.fromkeys(["a", "width", "phase"], "surrogate") | {
-        "mixed": "smooth"
-    }
+    assert {label: m.method for label, m in result.items()} == dict.fromkeys(
+        ["a", "width", "phase", "mixed"], "surrogate"
+    )
+    assert_agrees(result["mixed"].sd(), (stats.truncexpon(3).expect(lambda w: np.exp(2 * w / 3)) / 2) ** 0.5, 5e-3)
     assert_agrees(result["a"].pdf(X), stats.norm(0, 0.5**0.5).pdf(X), 3e-3)
     assert_agrees(result["width"].pdf([0, 1, 3]), stats.truncexpon(3).pdf([0, 1, 3]), 0.01)
     assert_agrees(result["phase"].pdf([0, 1, 6]), stats.vonmises(2, 0.3).pdf([0, 1, 6]), 3e-3)
@@ -142,7 +143,8 @@ def test_stan_output_with_its_program(tmp_path):
     (program := tmp_path / "model.stan").write_text(PROGRAM)
     output, x = stan_output(tmp_path / "output.csv"), np.array([0.1, 0.3])
     result = postmarg.marginals(output, model=program)
-    assert [label for label, marginal in result.items() if marginal.method != "surrogate"] == ["twice"]
+    assert {marginal.method for marginal in result.values()} == {"surrogate"}
+    assert_agrees(result["twice"].pdf(2 * x), stats.beta(3, 6, scale=2).pdf(2 * x), 0.015)
     for label, law in {"a": stats.beta(3, 6), "b": stats.beta(2, 7), "p[1]": stats.beta(3, 6)}.items():
         assert_agrees(result[label].pdf(x), law.pdf(x), 0.015)
     assert_agrees(result["c[1]"].pdf(X), 2 * stats.norm.pdf(X) * special.ndtr(X), 0.02)
@@ -192,3 +194,16 @@ def test_a_tempered_run_is_weighted_back_and_a_derived_range_is_only_advice():
     options = {"names": ["a", "b", "c*"], "ranges": {"c": (0, None)}, "temperature": 2}
     samples = MCSamples(samples=np.column_stack([x, x.sum(1)]), loglikes=(x**2).sum(1) / 4, **options)
     assert_agrees(postmarg.marginals(samples)["a"].sd(), 1, 1e-3)
+
+
+def test_the_burn_in_of_a_chain_file_is_dropped_unless_discard_says_otherwise(tmp_path):
+    x = normals(0, 2, shape=(2, 2000))
+    x[:, :20] += np.linspace(30, 0, 20)[:, None]
+    (tmp_path / "run.paramnames").write_text("a\nb\n")
+    for number, chain in enumerate(x, 1):
+        np.savetxt(tmp_path / f"run_{number}.txt", np.column_stack([np.ones(2000), (chain**2).sum(1) / 2, chain]))
+    result = flagged(tmp_path / "run")
+    assert "dropped as burn-in" in result.cautions[0]
+    assert (result["a"].reliable, result["a"].draws.max() < 5, result["a"].draws.size > 3800) == (True, True, True)
+    assert_agrees(result["a"].pdf(X), stats.norm.pdf(X), 1e-3)
+    assert postmarg.marginals(tmp_path / "run", discard=30)["a"].draws.size == 3940

@@ -191,3 +191,14 @@ def test_no_gradients_is_one_warning_that_says_how_to_get_them():
         result = postmarg.marginals({"x": normals(0, 3)})
     assert [warning.filename for warning in caught] == [__file__]
     assert all(marginal.reliable for marginal in result.values())
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_values_on_an_uneven_lattice_give_a_smooth_curve(seed):
+    """A bisection stops at one depth for most draws, and goes one halving further for a few."""
+    rng, step = np.random.default_rng(seed), 2.0**-13
+    cells = rng.power(3, 50_000) // step + np.where(rng.random(50_000) < 0.05, rng.choice([0.25, 0.75], 50_000), 0.5)
+    marginal = postmarg.marginals({"x": step * cells.reshape(4, -1)}, bounds={"x": (0, 1)}, method="smooth")["x"]
+    x = np.linspace(0.8, 0.998, 3000)
+    assert (marginal.reliable, len(marginal.hdi(0.9).value)) == (True, 1)
+    assert marginal.pdf(x).value == pytest.approx(3 * x**2, rel=0.06)

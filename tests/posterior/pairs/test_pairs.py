@@ -12,7 +12,7 @@ from scipy import integrate, stats
 import postmarg
 from models import pairs as exact
 from postmarg.posterior.pairs import checks
-from tests.helpers import SHAPE, assert_agrees, normals
+from tests.helpers import SHAPE, assert_agrees, misfitted, normals
 
 pytestmark = pytest.mark.filterwarnings("ignore:There are no gradients:postmarg.PostmargWarning")
 
@@ -141,15 +141,9 @@ def test_a_log_density_with_weights_and_bounds():
 
 
 def test_a_poor_surrogate_is_corrected(monkeypatch):
-    from postmarg.posterior.surrogate import draws as surrogate
-
-    held_out, x = surrogate._held_out, normals(0, 2)
-
-    def twisted(fitted, v, is_new):
-        log_q, gradient = held_out(fitted, v, is_new)
-        return log_q + 0.05 * np.sin(v).prod(axis=0), gradient + 0.05 * np.cos(v) * np.sin(v[::-1])
-
-    monkeypatch.setattr(surrogate, "_held_out", twisted)
+    twisted = misfitted(lambda z: 0.05 * np.sin(z).prod(axis=1), lambda z: 0.05 * np.cos(z) * np.sin(z[:, ::-1]))
+    monkeypatch.setattr("postmarg.posterior.surrogate.fit.best_surrogate", twisted)
+    x = normals(0, 2)
     pair = postmarg.pairs({"x": x}, log_density=-(x**2).sum(-1) / 2)["x[0]", "x[1]"]
     assert_agrees(pair.pdf(X, Y), stats.norm.pdf(X) * stats.norm.pdf(Y), 5e-3)
 

@@ -1,7 +1,5 @@
 """Marginals from the log density alone, against exact ones."""
 
-import itertools
-
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -14,10 +12,8 @@ import postmarg
 from models import effects
 from models.generated import generate_with_log_density, judge
 from postmarg.demo.pima import pima
-from postmarg.posterior.surrogate import draws as surrogate
-from postmarg.posterior.surrogate.form import Form, Warp
-from postmarg.posterior.surrogate.monomials import monomials
-from tests.helpers import SHAPE, assert_agrees, flagged, normals
+from postmarg.posterior.surrogate import fit
+from tests.helpers import SHAPE, assert_agrees, flagged, misfitted, normals
 
 X = np.array([-1.5, 0, 0.8])
 
@@ -76,13 +72,9 @@ def test_a_far_null_by_a_function_without_gradients():
 
 def test_a_poor_surrogate_costs_no_bias(monkeypatch):
     """The surrogate is made to miss by a ripple along x and by one along another coordinate."""
-    held_out = surrogate._held_out
-
-    def rippled(fitted, v, is_new):
-        log_q, gradient = held_out(fitted, v, is_new)
-        return log_q + 0.1 * np.sin(3 * v).sum(axis=0), gradient + 0.3 * np.cos(3 * v)
-
-    monkeypatch.setattr(surrogate, "_held_out", rippled)
+    monkeypatch.setattr(
+        fit, "best_surrogate", misfitted(lambda z: 0.1 * np.sin(3 * z).sum(1), lambda z: 0.3 * np.cos(3 * z))
+    )
     found = [
         postmarg.marginals({"x": (x := normals(k, 2))}, log_density=-(x**2).sum(-1) / 2)["x[0]"] for k in range(20)
     ]
@@ -92,7 +84,7 @@ def test_a_poor_surrogate_costs_no_bias(monkeypatch):
     assert 0.4 < np.sqrt(np.mean(z**2)) < 1.2
     assert_agrees(found[0].pdf(X), stats.norm.pdf(X), 0.015)
     assert_agrees(found[0].sd(), 1, 5e-3)
-    monkeypatch.setattr("postmarg.posterior.methods.auto.curve_of_posterior", lambda curve, *_: curve)
+    monkeypatch.setattr("postmarg.posterior.simulation.way_back._divided", lambda curve, *_: curve)
     monkeypatch.setattr("postmarg.posterior.fit._audited", lambda *_: None)
     uncorrected = postmarg.marginals({"x": x}, log_density=-(x**2).sum(-1) / 2)["x[0]"]
     with pytest.raises(AssertionError):  # a negative control
@@ -144,15 +136,16 @@ def test_a_wrong_log_density_is_flagged_and_not_used(fault):
     assert_agrees(marginal.pdf(X), stats.t(6).pdf(X), 0.1)
 
 
-def test_derived_columns_stay_out_of_the_fit():
+def test_derived_columns_are_not_taken_for_parameters():
     draws, lp = normal_and_gamma()
     more = {"sigma": draws["tau"] ** -0.5, "sum": draws["x"].sum(-1), "chi2": -2 * lp, "count": np.ones(SHAPE, int)}
     with pytest.warns(postmarg.PostmargWarning, match="If 'sigma' was the one sampled"):
         result = postmarg.marginals(draws | more, log_density=lp, bounds=BOUNDS)
-    assert [m.method for m in result.values()] == ["surrogate"] * 4 + ["smooth"] * 3
+    assert [result[name].method for name in ("tau", "x[0]", "sigma", "sum")] == ["surrogate"] * 4
+    assert_agrees(result["sum"].pdf(X), stats.t(6, scale=3**0.5).pdf(X), 5e-3)
 
 
-@pytest.mark.parametrize(("size", "count", "reason"), [(60, 1000, "60 dimensions"), (10, 100, "distinct draws")])
+@pytest.mark.parametrize(("size", "count", "reason"), [(60, 1000, "60 dimensions"), (10, 50, "distinct draws")])
 def test_where_no_surrogate_can_fit_the_draws_serve_alone(size, count, reason):
     x = normals(0, size, shape=(4, count))
     with pytest.warns(postmarg.PostmargWarning, match=reason):
@@ -212,24 +205,6 @@ def test_a_slice_of_the_benchmark():
     assert np.mean([outcome.method == "surrogate" for outcome in outcomes]) > 0.5
 
 
-def test_monomials_are_the_products_of_each_degree():
-    y, found = np.random.default_rng(0).normal(size=(3, 5)), monomials((1, 1, 1), 35)
-    found.values(y, fast := np.empty((35, 5)))
-    slow = [y[list(own)].prod(axis=0) for k in range(5) for own in itertools.combinations_with_replacement(range(3), k)]
-    assert (fast, found.ends.tolist()) == (pytest.approx(np.array(slow)), [10, 20, 35])
-
-
-@pytest.mark.parametrize("tail", [0.0, 0.05])
-def test_the_surrogates_gradient_equals_finite_differences(tail):
-    rng = np.random.default_rng(0)
-    v, bases = rng.normal(size=(4, 50)), ("plain", "exp", "inverse exp", "logistic")
-    warp = Warp(rng.normal(size=4), np.full(4, 0.4), bases, rng.normal(0, 0.1, (4, 4)))
-    form = Form(warp, np.array([2, 0, 3, 1]), monomials((1, 4, 4, 4), 60), tail).whitened_for(v)
-    coefficients = rng.normal(0, 0.02, form.additive + 60)
-    ahead, behind = ([form.evaluate(v + h * row[:, None], coefficients)[0] for row in np.eye(4)] for h in (1e-6, -1e-6))
-    assert form.evaluate(v, coefficients)[1] == pytest.approx(np.subtract(ahead, behind) / 2e-6, abs=1e-6)
-
-
 def test_discard_and_thin_reach_the_log_density_and_the_weights():
     draws, lp = normal_and_gamma()
     lp[:, :100] = np.nan
@@ -238,34 +213,6 @@ def test_discard_and_thin_reach_the_log_density_and_the_weights():
         "tau"
     ]
     assert (marginal.method, marginal.draws.tolist()) == ("surrogate", draws["tau"][:, 100::2].ravel().tolist())
-
-
-def within(allowed, seed=0):
-    x = normals(seed, 3, shape=(1, 6000))[0]
-    x = x[allowed(x)][:4000].reshape(*SHAPE, 3)
-    return {"x": x}, -(x**2).sum(-1) / 2
-
-
-@pytest.mark.parametrize(
-    ("allowed", "named"),
-    [
-        (lambda x: x[:, 0] > -2.2, r"x\[0\] stop abruptly near -2.19"),
-        (lambda x: x[:, 0] - x[:, 1] < 3, r"x\[0\] − x\[1\] stop abruptly near 2.99"),
-        (lambda x: x[:, 1] + x[:, 2] < 1.5, r"x\[1\] \+ x\[2\] stop abruptly near 1.49"),
-    ],
-)
-def test_a_surrogate_does_not_run_through_a_limit_that_was_not_declared(allowed, named):
-    draws, lp = within(allowed)
-    with pytest.warns(postmarg.PostmargWarning, match=named):
-        marginal = postmarg.marginals(draws, log_density=lp)["x[0]"]
-    assert (marginal.method, marginal.reliable) == ("smooth", True)
-
-
-@pytest.mark.parametrize("bounds", [{"x[0]": (-2.2, None)}, {"x": ([-2.2, None, None], None)}])
-def test_the_limit_of_one_element_can_be_declared(bounds):
-    draws, lp = within(lambda x: x[:, 0] > -2.2)
-    marginal = postmarg.marginals(draws, log_density=lp, bounds=bounds)["x[0]"]
-    assert_agrees(marginal.pdf(X), stats.truncnorm(-2.2, np.inf).pdf(X), 2e-3)
 
 
 def test_a_line_on_uncentred_dates_has_two_free_parameters():

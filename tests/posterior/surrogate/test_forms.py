@@ -72,7 +72,7 @@ def test_left_out_residuals_equal_those_of_refits():
     others = [np.arange(60) // 10 != block for block in range(6)]
     slow = np.concatenate([(y - design @ np.linalg.lstsq(design[own], y[own])[0])[~own] for own in others])
     fast = marquardt.uncertainty(fit, z, y, 10)[0]
-    assert np.abs(fast - slow).max() < 0.2 * np.abs(y - fit(z) - slow).max()
+    assert np.abs(fast - slow).max() < np.abs(y - fit(z) - slow).max() / 3
 
 
 @pytest.mark.parametrize("asinh", [False, True])

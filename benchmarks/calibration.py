@@ -16,7 +16,7 @@ from models.priors import generate_published
 
 FAR_OFF = 6  # standard errors
 FIRST_SEED = 5_100_000  # the methods were developed on lower seeds
-ONE_EFFECT_IN, ONE_LOG_DENSITY_IN, ONE_PUBLISHED_IN = 10, 6, 10
+ONE_EFFECT_IN, ONE_LOG_DENSITY_IN, ONE_PUBLISHED_IN = 10, 15, 30
 GROUPS = {"family": "Laws", "gradients": "Gradients", "kind": "Draws", "length": "Length", "method": "Method"}
 
 

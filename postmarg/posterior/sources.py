@@ -9,7 +9,7 @@ import numpy as np
 from postmarg.core.types import Array
 from postmarg.posterior.diagnostics import cuts
 from postmarg.posterior.inputs.draws import Block, Draws
-from postmarg.posterior.inputs.selection import Selection
+from postmarg.posterior.inputs.selection import Selection, coordinate_labels
 from postmarg.posterior.jobs import Member, Skipped, gradients_of
 from postmarg.posterior.methods.base import Job, Method
 from postmarg.posterior.pairs.scores import Joint
@@ -19,7 +19,10 @@ from postmarg.posterior.surrogate import checks
 from postmarg.posterior.surrogate.fit import surrogate_of
 
 OTHER_METHOD = 'The log density serves only method="auto" and method="surrogate".'
-ILL_CONDITIONED = "the parameters are too nearly functions of each other. Leave out those that were not sampled"
+ILL_CONDITIONED = (
+    "the parameters are too nearly functions of each other. Leave out any that was not sampled, or else sample "
+    "parameters that straighten the ridge"
+)
 CONSTRAINED = (
     "the draws reach the constraint, and gradients cannot see across it. "
     "Pass log_density= without gradients or a model, which can"
@@ -57,7 +60,9 @@ def source_of(draws: Draws, method: Method) -> Source:
             simulation = simulation_of(draws, surrogate := surrogate_of(draws))
             u, gradient = surrogate.u, surrogate.gradient
     except checks.UnusableError as error:
-        return gradients_of(_wrong(draws, str(error)) if error.is_wrong else _alone(draws, str(error)), method)
+        if error.is_wrong:
+            return gradients_of(_wrong(draws, _follower(draws) + str(error)), method)
+        return gradients_of(_alone(draws, str(error)), method)
     except np.linalg.LinAlgError:
         return gradients_of(_alone(draws, ILL_CONDITIONED), method)
     blocks = tuple(
@@ -66,6 +71,12 @@ def source_of(draws: Draws, method: Method) -> Source:
     )
     draws = replace(draws, blocks=blocks, cautions=(*draws.cautions, *simulation.cautions))
     return SurrogateSource(draws, method, simulation)
+
+
+def _follower(draws: Draws) -> str:
+    """Describe a column that was taken for a sampled parameter, but seems to be derived."""
+    j = checks.nearly_derived(draws.read(np.arange(draws.dimension))[0])
+    return "" if j is None else checks.FOLLOWS.format(coordinate_labels(draws)[j])
 
 
 def _within_cuts(draws: Draws) -> Draws:

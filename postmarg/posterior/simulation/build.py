@@ -36,6 +36,7 @@ LEAST_MULTIPLE = 100  # of what the draws are worth, if the scores are noisy: a 
 RICH_CONTROLS = 0.02  # the share of the noise that they leave, of what linear ones do
 COUNTING = 5.0  # the noise variance at which score samples add nothing
 OF_COLUMNS = 0.1  # that which is assumed if there are stored columns to serve
+DIRECTIONS_EACH = 5  # dimensions that each such multiple serves, in the search for a cut
 MOST_FENCES = 3
 NEAR_ITS_BOUND = 0.5  # sds between a column's draws and its bound, for that to be tried as a cut
 CLEARLY_BEYOND = 10.0  # errors of a learned column, by which it must pass its bound to be cut there
@@ -51,8 +52,8 @@ MANY_CUTS = (
     "abruptly {}. Declare any cut with constraint=, or else run the chains longer"
 )
 DIFFERS = (
-    "the surrogate's sample differs from the draws (z = {:.0f}). Run the chains longer, and declare any limits with "
-    "bounds= or constraint="
+    "the surrogate's sample differs from the draws (z = {:.0f}). If the prior has a limit, declare it with bounds= or "
+    "constraint=; otherwise the posterior bends too sharply, and needs other parameters or more draws"
 )
 UNKNOWN_IN_CONSTRAINT = (
     "the constraint uses {!r}, which is no smooth function of the sampled parameters. Write it in terms of those"
@@ -220,13 +221,9 @@ def _size(
     ):
         noise = max(noise, OF_COLUMNS)
     gain = min(OVER_THE_WAY_BACK / (surrogate.error**2 + 1e-300), LARGEST_GAIN if walls else LARGEST_IN_THE_OPEN)
-    # Twice what the draws are worth lets the search for a cut use them all.
-    return (
-        int(min(worth * max(gain * noise / SCORES_WORTH, LEAST_MULTIPLE * min(noise, 1), 2), most))
-        // (2 * PILOT)
-        * 2
-        * PILOT
-    )
+    # The search for a cut needs a multiple of what the draws are worth, and the more so the more directions there are.
+    multiple = max(gain * noise / SCORES_WORTH, LEAST_MULTIPLE * min(noise, 1), 2, size / DIRECTIONS_EACH)
+    return int(min(worth * multiple, most)) // (2 * PILOT) * 2 * PILOT
 
 
 def _described(cut: fences.Fence, draws: Draws, surrogate: Surrogate) -> tuple[str, str, str]:

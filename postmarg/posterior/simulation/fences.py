@@ -7,7 +7,7 @@ few draws beyond it get the weight zero, so the way back to the posterior restor
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
 
@@ -36,6 +36,9 @@ MOST_IN_QUADRIC = 6  # parameters
 GIVEN_UP = 3  # separate visits beyond the fence, and one more for each coefficient
 BENDS = (-0.1, 0.0, 0.1)  # curvatures, from which the search for a leak past a fence starts
 CERTAIN = 1.7  # times the limit for a cut. Under that, the mass is kept and doubted
+PURSUITS = 13  # random starts
+PURSUED_FROM = (0.5, 0.5, 1.0, 1.0, 1.0, 1.5, 1.5, 1.5, 1.8, 1.8, 2.0)  # sds, beyond which draws count at each step
+BINS, THINNED = 240, 4.5  # across twelve sds; and the z-score of two of them, for a band to be sought there
 BOXED = 6.0  # sds, within which far draws are held so that they do not decide a quadric
 
 
@@ -96,7 +99,7 @@ class _Search:
         """Return the independent draws that should lie beyond the outermost."""
         beyond = fence(self.simulated) > fence(self.drawn).max()
         # Far out in a heavy tail, one chain of the sample may linger all its life.
-        stay = np.count_nonzero(beyond) / max(np.count_nonzero(beyond[1:] & ~beyond[:-1]), 1)
+        stay = int(beyond.sum()) / max(int(np.sum(beyond[1:] & ~beyond[:-1])), 1)
         return float(beyond.mean()) * self.together(max(stay, SIMULATED_TIME))
 
     def excess(self, fence: Fence) -> float:
@@ -120,8 +123,59 @@ class _Search:
         subsets = [line.coordinates for _, line in screened[:BEST_PAIRS]]
         for coordinates in dict.fromkeys([*subsets, *([tuple(range(size))] if size <= MOST_IN_QUADRIC else [])]):
             yield from self._from_starts(coordinates, 2)
+        yield from self._slabs()
         if size > 2:
-            yield from map(self._pruned, self._from_starts(tuple(range(size)), 1))
+            yield from map(self._pruned, [*self._from_starts(tuple(range(size)), 1), *self._pursued()])
+
+    def _pursued(self) -> Iterator[Fence]:
+        """Follow the direction in which the outer draws fall short of the sample. A small cut hardly moves the mean."""
+        whitener, centre = _whitener(self.simulated), self.simulated.mean(axis=1, keepdims=True)
+        samples = [(whitener @ (rows - centre)).astype(np.float32) for rows in (self.simulated, self.drawn)]
+
+        def shortfall(weight: Callable[[Array], Array]) -> Array:
+            """Return the difference between the samples in the mean of weight(z) z, for each row of weights."""
+            ours, theirs = (weight(z) @ z.T / z.shape[1] for z in samples)
+            return (ours - theirs) / (np.linalg.norm(ours - theirs, axis=1, keepdims=True) + 1e-30)
+
+        # The squared radius of a draw varies by the root of twice the dimension, and weighs the outer draws up.
+        radial, size = np.array([[0], [0.3], [1]], np.float32), len(whitener)
+        directions = shortfall(lambda z: 1 + radial * (np.minimum(np.sum(z * z, axis=0), 4 * size) - size))
+        others = np.random.default_rng(0).standard_normal((PURSUITS, size), np.float32)
+        directions = np.vstack([directions, others / np.linalg.norm(others, axis=1, keepdims=True)])
+        for tail in PURSUED_FROM:
+            step = shortfall(lambda z: np.clip(directions @ z - tail, 0, 1) ** 2)  # noqa: B023
+            directions += step * np.sign(np.sum(step * directions, axis=1, keepdims=True)).clip(0)
+            directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+        ours, theirs = (np.mean(directions @ z > PURSUED_FROM[-1], axis=1) for z in samples)
+        best = int(np.argmax(ours - theirs))
+        if (ours[best] - theirs[best]) * self.together() > PROMISING**2 * (EMPTY + PER_COEFFICIENT * size):
+            thorough = replace(self, always_improves=True)
+            yield thorough.improved(thorough.improved(Fence(tuple(range(size)), 1, directions[best] @ whitener)))
+
+    def _slabs(self) -> Iterator[Fence]:
+        """Yield the emptiest band among the draws across each coordinate, and in few dimensions across each two."""
+        size = len(self.drawn)
+        found = [self._slab((j,), np.ones((1, 1))) for j in range(size)]
+        for pair in combinations(range(size), 2) if size <= MOST_IN_QUADRIC else ():
+            whitener, angles = _whitener(self.drawn[list(pair)]), ANGLES[: len(ANGLES) // 2]
+            for _ in range(2):  # a thin band that is crossed at a slant is only thinned out
+                lines = np.column_stack([np.cos(angles), np.sin(angles)]) @ whitener
+                deficits = _deficits(*(lines @ rows for rows in self.thinned(pair, 1)))
+                angles = angles[np.argmax(deficits)] + (angles[1] - angles[0]) * np.linspace(-1, 1, len(angles))
+                if deficits.max() < THINNED:
+                    break
+            else:
+                found.append(self._slab(pair, np.column_stack([np.cos(angles), np.sin(angles)]) @ whitener))
+        yield from (fence for fence in found if self.missing(fence) > PROMISING * self.limit(fence))
+
+    def _slab(self, coordinates: tuple[int, ...], lines: Array) -> Fence:
+        """Return −(line · w − centre)² for the line and the gap between draws that hold most of the sample."""
+        drawn, simulated = (np.sort(lines @ rows[list(coordinates)]) for rows in (self.drawn, self.simulated))
+        held = np.array([np.diff(np.searchsorted(*pair)) for pair in zip(simulated, drawn, strict=True)])
+        best, gap = np.unravel_index(np.argmax(held), held.shape)
+        line, metric = lines[best], np.outer(lines[best], lines[best])
+        squares = (2 * metric - np.diag(metric.diagonal()))[np.triu_indices(len(line))]
+        return Fence(coordinates, 2, np.concatenate([drawn[best, gap : gap + 2].sum() * line, -squares]))
 
     def _screened(self, pair: tuple[int, ...]) -> tuple[float, Fence]:
         """Return the draws that should lie outside a polygon around two coordinates, and its best side."""
@@ -199,6 +253,17 @@ class _Search:
         return best
 
 
+def _deficits(drawn: Array, simulated: Array) -> Array:
+    """Return for each row the largest z-score by which the draws fall short of the sample in a narrow bin."""
+    centre, offsets = simulated.mean(axis=1, keepdims=True), np.arange(len(drawn))[:, None] * BINS
+    counts = []
+    for rows in (simulated, drawn):
+        bins = np.clip((rows - centre + BOXED) * (BINS / 2 / BOXED), 0, BINS - 1).astype(np.intp)
+        own = np.bincount((bins + offsets).ravel(), minlength=BINS * len(rows)).reshape(-1, BINS)
+        counts.append(np.sqrt((own[:, 1:] + own[:, :-1]) / rows.shape[1]))
+    return (counts[0] - counts[1]).max(axis=1) * 2 / np.sqrt(1 / drawn.shape[1] + 1 / simulated.shape[1])
+
+
 def _whitener(rows: Array) -> Array:
     covariance = np.atleast_2d(np.cov(rows))
     return np.linalg.inv(np.linalg.cholesky(covariance + 1e-12 * np.diag(covariance.diagonal())))
@@ -214,6 +279,8 @@ def leaked(cut: Fence, drawn: Array, simulated: Array, worth: float) -> Array:
         for bend in BENDS:
             tight = search.improved(Fence(own, 2, start + bend * unit * ball))
             beyond |= tight(simulated) > tight(drawn).max()
+    if len(own) > 2:  # each coefficient can be off by about as much as lets one of the searched draws through
+        beyond |= (values := cut(simulated)) > np.quantile(values, max(1 - len(own) / min(worth, SEARCHED), 0.5))
     if len(own) == 2:
         values = cut(simulated)
         near = np.flatnonzero(values > cut.edge - values.std())

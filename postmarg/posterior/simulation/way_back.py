@@ -5,7 +5,7 @@ The divisor is nearly constant, so a small regression finds it. It is exact for 
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import pairwise
 
 import numpy as np
 from scipy import interpolate, ndimage
@@ -27,7 +27,9 @@ AGREEMENT = 2.5  # standard errors of the finer fit
 BIAS_SHARE, LARGEST_WEIGHT = 0.7, 1.5
 LEAST_DIVISOR = 0.3  # a smaller one rests on a draw or two where the surrogate has failed
 RIDGE = 0.5  # draws
-MISS_LEVELS = 3  # of those splines, for the misses of a learned column, which is smooth
+MISS_LEVELS = 3  # of those splines, for the misses of a learned column, which are usually smooth
+RIPPLE, RIPPLE_DRAWS = 1.2, 500  # the median z, at so many draws, of a level that finds more. Noise gives 0.5
+RIPPLE_DOUBT = 0.2  # about what the slope of a spline with five pieces to a wave is off by
 LARGEST_MISS = 1.0  # on the working scale, which stretches without limit beside a bound
 HIDDEN_DRAWS = 150  # a cusp that falls between this few distinct draws hides a misfit as large as the typical one
 
@@ -128,12 +130,19 @@ def _with_doubts(curve: Curve, x: Array, doubts: Array) -> Curve:
 def _with_misplacement(curve: Curve, x: Array, misses: Array, weights: Array) -> Curve:
     """Add the error of a learned column. Misses with mean m(x) and mean square s² change f by −(f m)′ + s² f″ / 2."""
     place, nodes = _placed(curve, x)
-    coarse, *finer = islice(_levels(place, nodes, misses, misses, weights), MISS_LEVELS)
+    coarse, *finer = levels = list(_levels(place, nodes, misses, misses, weights))
+    # A ripple, as from an interpolation table, shows only on a fine level, and its slope is steep however small it is.
+    drawn = np.round(place[:: len(place) // RIPPLE_DRAWS + 1]).astype(np.intp)
+    steps = [np.abs(b.shift - a.shift)[drawn] / (b.stderr[drawn] + 1e-300) for a, b in pairwise(levels)]
+    finer = finer[: max([MISS_LEVELS - 1, *(k + 2 for k, z in enumerate(steps) if np.median(z) > RIPPLE)])]
     slope = np.gradient(curve.log_q(curve.nodes), curve.nodes)
     shifts = np.vstack([coarse.deviations, (finer or [coarse])[-1].shift])
     moved = np.gradient(shifts, curve.nodes, axis=1) + shifts * slope
     widened = np.average(misses**2, weights=weights) * (slope**2 + np.gradient(slope, curve.nodes)) / 2
     rows = np.clip(np.vstack([moved, widened]), -1, 1) * curve.ratio
+    if len(finer) >= MISS_LEVELS:  # a ripple is well measured, so it is put back, and only a part of it is doubted
+        curve = replace(curve, ratio=np.maximum(curve.ratio - rows[-2], LEAST_DIVISOR * curve.ratio))
+        rows[-2] *= RIPPLE_DOUBT
     return normalised(replace(curve, deviations=np.vstack([curve.deviations, rows])))
 
 

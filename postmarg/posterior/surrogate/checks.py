@@ -1,11 +1,14 @@
 """Signs that stored values are not the log density of these draws. Each is a note that says what to do."""
 
+from itertools import combinations_with_replacement
+
 import numpy as np
 from scipy import spatial, stats
 
 from postmarg.core.batches import Z_LIMIT, batch_mean, stderr_of
 from postmarg.core.types import Array
 from postmarg.posterior.diagnostics.identities import LARGEST_SHOWN, OUT_OF_STEP, z_scores
+from postmarg.posterior.surrogate.polynomial import monomials, terms
 
 LAGS = (-2, -1, 1, 2)
 CLEARLY_CLOSER = 0.1  # in correlation, for the values to fit a neighbouring draw better than their own
@@ -17,12 +20,20 @@ MISSING_SD, MISSING_WIDTHS = 0.4, 0.4
 TEMPERED = 0.15  # a factor on the log density that is worth naming
 ALIKE, PROBED = 0.6, 500  # a correlation between the residuals of nearest neighbours, and the draws that measure it
 FAR_BELOW = 10  # interquartile ranges: at most one draw in 20,000 of a normal law lies this far under the median
+FOLLOWING = 0.25  # of its sd: what a polynomial in the others leaves of a derived column, even across a kink
+TRIPLES, FOR_THE_CHOICE = 4, 0.3  # products that are tested, and what choosing them adds to z, per log of the dimension
+IN_A_TAIL = 0.015  # the share of the sample in each tail of those products
+MOST_TERMS = 700  # of the polynomial that finds a derived column
 COMPARED = 2**15  # simulated draws, whose means are then far more precise than those of any run
 
 DOES_NOT_FIT = (
     "The log density does not fit the draws (z = {:.0f}).{} It must be the log posterior of the values as given, "
     "with its prior and no other Jacobian. Declare every limit with bounds= or constraint=, drop any warm-up "
     "with discard=, and leave derived columns out."
+)
+FOLLOWS = (
+    "{0!r} is nearly a function of the columns before it. If it was not sampled, leave it out and pass its formula as "
+    "derived=. If it was, the fault is another: "
 )
 WARM_UP = "The chains start far from where they settle, as in a warm-up. Drop it with discard=."
 SHIFTED = (
@@ -79,20 +90,40 @@ def of_a_poor_fit(position: Array, log_p: Array, residuals: Array) -> str:
     return MISSING if high - low > 3 * MISSING_SD and high - middle < MISSING_WIDTHS * (middle - low) else ""
 
 
+def of_the_sign(position: Array, log_p: Array) -> str:
+    """Describe values that rise away from the centre. A ring does that too, so ask only once a fit has failed."""
+    return NO_RELATION if _ranks(_distances(position)) @ _ranks(log_p) > UNRELATED else ""
+
+
+def nearly_derived(position: Array) -> int | None:
+    """Return the last coordinate that those before it nearly fix."""
+    few = position[:, :: -(-position.shape[1] // (4 * MOST_TERMS))]
+    if not (np.isfinite(few).all() and np.ptp(few, axis=1).all()):
+        return None
+    scores = stats.norm.ppf(stats.rankdata(few, axis=1) / (few.shape[1] + 1))
+    for j in range(len(few) - 1, 0, -1):
+        degree = max(k for k in (1, 2, 3, 4) if k == 1 or terms(j, k) <= min(MOST_TERMS, few.shape[1] / 4))
+        design = monomials(scores[:j].T, degree).T
+        for y in (scores[j], (few[j] - few[j].mean()) / few[j].std()):
+            if (y - design @ np.linalg.lstsq(design, y)[0]).std() < FOLLOWING:
+                return j
+    return None
+
+
 def of_the_gradients(position: Array, gradient: Array, weights: Array) -> str:
     """Test E[g] = 0 and E[u g + 1] = 0 along each coordinate, along whitened ones, and summed over all."""
     centred = position - np.average(position, axis=1, weights=weights)[:, None]
     root = np.linalg.cholesky(_covariance(centred, weights))
     scaling = centred * gradient
     whitened = root.T @ gradient
-    terms = [
+    rows = [
         gradient * centred.std(axis=1, keepdims=True),
         whitened,
         scaling + 1,
         scaling.mean(axis=0, keepdims=True) + 1,
     ]
-    terms.append(np.linalg.solve(root, centred) * whitened + 1)
-    z = float(z_scores(*batch_mean(np.vstack(terms), weights)).max())
+    rows.append(np.linalg.solve(root, centred) * whitened + 1)
+    z = float(z_scores(*batch_mean(np.vstack(rows), weights)).max())
     if z <= Z_LIMIT:
         return ""
     factor = -float(np.average(scaling.mean(axis=0), weights=weights))
@@ -108,10 +139,29 @@ def from_the_sample(z: Array, weights: Array, simulated: Array, worth: float) ->
     simulated = simulated[:: len(simulated) // COMPARED + 1]
     centre, spread = simulated.mean(axis=0), simulated.std(axis=0)
     ours, theirs = (3 * np.tanh((points - centre) / spread / 3).T for points in (z, simulated))
-    ours, theirs = (np.vstack([mild, mild**2, np.mean(mild**2, axis=0)]) for mild in (ours, theirs))
+    triples = _most_different(ours, weights, theirs)
+    low, high = np.quantile(theirs[triples].prod(axis=1), [IN_A_TAIL, 1 - IN_A_TAIL], axis=1, keepdims=True)
+
+    def features(mild: Array) -> Array:
+        products = mild[triples].prod(axis=1)
+        return np.vstack([mild, mild**2, np.mean(mild**2, axis=0), products, products < low, products > high])
+
+    ours, theirs = features(ours), features(theirs)
     (first, rows), (second, others) = batch_mean(ours, weights), batch_mean(theirs, np.ones(len(simulated)))
     error = np.maximum(stderr_of(rows), theirs.std(axis=1) / np.sqrt(worth))
-    return float(z_scores(first - second, np.vstack([error, others])).max())
+    scores = z_scores(first - second, np.vstack([error, others]))
+    scores[-3 * len(triples) :] -= FOR_THE_CHOICE * np.log(len(z.T))
+    return float(scores.max())
+
+
+def _most_different(ours: Array, weights: Array, theirs: Array) -> Array:
+    """Return the few triples of rows whose mean products differ most between two samples, in their own sds."""
+    gaps = np.empty((len(ours),) * 3)
+    for j, (own, other) in enumerate(zip(ours, theirs, strict=True)):
+        gap = (ours * (own * weights / weights.sum())) @ ours.T - (theirs * other / len(other)) @ theirs.T
+        gaps[j] = np.abs(gap) / np.sqrt((theirs * other) ** 2 @ (theirs**2).T)
+    triples = np.array(list(combinations_with_replacement(range(len(ours)), 3)))
+    return triples[np.argsort(-gaps[tuple(triples.T)])[:TRIPLES]]
 
 
 def _covariance(centred: Array, weights: Array) -> Array:

@@ -34,7 +34,8 @@ UNEXPLAINED = (
     "sampled others too, use chains that hold them all; otherwise it is too noisy or too rough, and needs more draws"
 )
 RUNS_AWAY = (
-    "the surrogate is far too high at some outer draws. Drop any warm-up with discard=, or run the chains longer"
+    "the surrogate is far too high at some outer draws. If those are warm-up, drop them with discard=; otherwise the "
+    "posterior bends too sharply there, and needs other parameters or more draws"
 )
 
 
@@ -106,7 +107,8 @@ def surrogate_of(draws: Draws) -> Surrogate:
     held_out = np.repeat(held_out, np.diff(distinct, append=len(z)))
     ratios = np.exp(np.minimum(misses, LARGEST_LOG_RATIO))
     if not np.average((ratios - 1) ** 2, weights=draws.weights) < LARGEST_VARIANCE:
-        raise UnusableError(RUNS_AWAY)
+        fault = checks.of_the_sign(u, log_p)
+        raise UnusableError(fault or RUNS_AWAY, is_wrong=bool(fault))
     held_out = np.exp(np.minimum(held_out, np.clip(misses, LARGEST_HELD_OUT, LARGEST_LOG_RATIO)))
     return Surrogate(
         frame,

@@ -16,7 +16,7 @@ NEW_HEIGHT = 1e-3  # of its effect, which at zero would leave its W with no slop
 # Most parameters play no part in the bends. So the prior on each one's row of W, and column of B, follows its present
 # size (automatic relevance determination), with this strength, and down to this share of the mean square.
 RELEVANCE, LEAST_RELEVANCE = 2.0, 3e-3
-NEW_BEND = 0.01  # the least prior sd in B, so that it can leave zero
+NEW_BEND = 0.01  # the least prior sd in B and c, so that they can leave zero
 LARGEST_LOG_STRETCH = 100.0  # so that a wild trial step does not overflow
 TAIL_MARGIN = 0.5  # the least degrees of freedom of a heavy tail
 
@@ -186,6 +186,7 @@ class LogDensity:
             of_inputs = RELEVANCE / (inputs + LEAST_RELEVANCE * inputs.mean())
             of_outputs = RELEVANCE / (outputs + LEAST_RELEVANCE * outputs.mean() + NEW_BEND**2)
             own = np.concatenate([np.repeat(of_inputs, units), np.ones(2 * units), np.tile(of_outputs, units)])
+            own = np.append(own, np.full(units, RELEVANCE / (np.mean(self.funnel**2) + NEW_BEND**2)))
             out[1 + size : 1 + size + len(own)] = own
         return out
 

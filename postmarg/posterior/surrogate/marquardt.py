@@ -28,6 +28,7 @@ LARGEST_TURN = 0.5  # of that step, beyond which the second-order term is not to
 NOISIEST = 0.03  # a larger residual is misfit and not noise, and must not let the prior switch new units off
 SHARED_FROM = 2**21  # entries in a Jacobian, for its halves to be worth a thread each
 
+LAST_DAMPING = 1e-9  # of the finished fit, whose errors are sought
 WOBBLES = 4  # each costs an evaluation at every simulated draw, and four give a size to within a third
 BLOCK_RIDGE = 1e-3  # so that a draw which alone fixes a coefficient gets a large residual, and not an infinite one
 
@@ -65,10 +66,10 @@ class _Linearised:
     gram: Array
     prior: Array
 
-    def factor(self, damping: float) -> tuple[Array, bool]:
-        """Return the Cholesky factor of the damped normal equations."""
+    def factor(self, damping: float, rounding: float = 1.0) -> tuple[Array, bool]:
+        """Return the Cholesky factor of the damped normal equations, with a multiple of the least damping."""
         matrix, diagonal = self.gram.copy(), self.gram.diagonal()
-        least = LEAST_DAMPING[self.gram.dtype.type]
+        least = rounding * LEAST_DAMPING[self.gram.dtype.type]
         matrix.flat[:: len(matrix) + 1] += self.prior + least * diagonal + (damping + 1e-14) * len(self.weights)
         return linalg.cho_factor(matrix.T, lower=True, overwrite_a=True, check_finite=False)
 
@@ -156,13 +157,13 @@ def uncertainty(model: Model, z: Array, target: Array, block: int) -> tuple[Arra
         A few random errors of the coefficients, a row each, for residuals of unit size.
     """
     residuals = target - model(z)
-    problem, damping = _linearised(model, z, residuals), 1e-9
+    problem, more = _linearised(model, z, residuals), 1.0
     while True:
         try:
-            root = problem.factor(damping)[0]
+            root = problem.factor(LAST_DAMPING * more**2, more)[0]
             break
         except linalg.LinAlgError:
-            if (damping := damping * 100) > 1:
+            if LAST_DAMPING * (more := more * STIFFENED) ** 2 > 1:
                 raise
     whitened = np.hstack(
         side_by_side(partial(linalg.solve_triangular, root, lower=True, check_finite=False), problem.jacobians)

@@ -23,6 +23,7 @@ NUDGE = 1e-3  # of an error of the coefficients, for its effect to first order
 SEEN = 2.0  # held-out errors. A doubt up to that size is common among the draws, and so is in their residuals
 USUAL = 0.98  # the share of the held-out draws whose doubt is taken to be seen
 STEPS = 30  # at each stage
+CHEAP, CHEAP_STEPS = 150, 100  # with so few coefficients, there is time for the many steps that a thin ridge takes
 STALLED = 0.25  # a ratio of held-out errors, from which the first units may have found a poor local optimum
 WORTHWHILE = 0.9  # a ratio of held-out errors, for the next stage to be tried
 REACH = 4.0  # times the radius of the outermost draw
@@ -104,6 +105,7 @@ def best_surrogate(z: Array, log_p: Array, tail: float | None) -> Fitted[LogDens
             return replace(_judged(corrected, z, log_p, rows), plain_error=error)
     # Along a curved ridge the best normal law is flat, and from there r has no slope that could bend it.
     unit = replace(plain, smooth=Smooth.plane(0.0, 0 * plain.shift), root=np.eye(z.shape[1]), shift=0 * plain.shift)
+    unit = replace(unit, tail=None)  # the arms of a ridge also pass for a heavy tail
     restart = unit.with_coefficients(np.append(np.median(log_p - unit(z)), unit.coefficients[1:]))
     fit = grown(plain, z, log_p, ENOUGH, restart=restart)
     return replace(fit, plain_error=error if len(fit.form.bends) else fit.error)
@@ -119,22 +121,25 @@ def grown(
     (free, held), rng = _split(len(z)), np.random.default_rng(0)  # a fixed seed, so the same trace gives the same fit
     plain, each = len(form.coefficients), len(form.with_units(1, rng).coefficients) - len(form.coefficients)
     room: int = max(int(min(MOST_IN_UNITS, len(free) / DRAWS_PER_COEFFICIENT - plain) // each), 0)
-    best, best_rows, least = form, free, np.inf
+    best, best_rows, least, usual = form, free, np.inf, np.inf
     for units in sorted({0, *(min(own, room, most_units) for own in UNITS)}):
         form = form.with_units(units, rng)
         rows = _thinned(free, len(form.coefficients))
         if units and len(rows) < len(free):  # the few draws that it misses most teach it most
             rows = np.union1d(rows, free[np.argsort(-np.abs(target[free] - form(z[free])))[: len(rows) // 4]])
-        form = marquardt.fitted(form, z[rows], target[rows], STEPS, enough / 4)
+        steps = CHEAP_STEPS if (is_cheap := len(form.coefficients) < CHEAP) else STEPS
+        form = marquardt.fitted(form, z[rows], target[rows], steps, enough / 4)
         error, before = marquardt.size_of(target[held] - form(z[held])), least
-        if restart and units and error > max(STALLED * before, MILD / 2):
-            other = marquardt.fitted(restart.with_units(units, rng), z[rows], target[rows], STEPS, enough / 4)
+        if restart and units and error > (NEARLY_NORMAL if is_cheap else max(STALLED * before, MILD / 2)):
+            other = marquardt.fitted(restart.with_units(units, rng), z[rows], target[rows], steps, enough / 4)
             if (own := marquardt.size_of(target[held] - other(z[held]))) < error:
                 form, error = other, own
         restart = None if units else restart
         if error < least or not units:
             best, best_rows, least = form, rows, error
-        if least < enough or (units > UNITS[0] and not error < WORTHWHILE * before):
+        # A few outer draws can decide the error, while the rest still gain.
+        usual, usual_before = marquardt.typical(target[held] - form(z[held])), usual
+        if least < enough or (units > UNITS[0] and error > WORTHWHILE * before and usual > WORTHWHILE * usual_before):
             break
     return _judged(best, z, target, best_rows)
 

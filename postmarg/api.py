@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from postmarg.adapters import to_draws
+from postmarg.adapters.traces.bounds import Angles, periods_of, with_angles, with_bounds
 from postmarg.core.cluster import check_client
 from postmarg.core.errors import InputError, listing, unknown_name, warn
 from postmarg.core.types import Seed
@@ -13,6 +14,7 @@ from postmarg.posterior.diagnostics.arrangement import arranged
 from postmarg.posterior.inputs.contrasts import select_with_contrasts
 from postmarg.posterior.inputs.draws import Draws
 from postmarg.posterior.inputs.functions import with_constraint, with_derived
+from postmarg.posterior.inputs.reweighting import reweighted, settled, with_checked_weights
 from postmarg.posterior.inputs.selection import Selection
 from postmarg.posterior.inputs.validation import validated
 from postmarg.posterior.jobs import NO_GRADIENT
@@ -46,6 +48,8 @@ def marginals(
     thin: int = 1,
     workers: int | None = None,
     constraint: Callable[..., Any] | None = None,
+    log_weights: Any = None,
+    reweight: Callable[..., Any] | None = None,
 ) -> Marginals:
     """Estimate posterior marginal densities from draws and their gradients.
 
@@ -55,8 +59,8 @@ def marginals(
     Parameters
     ----------
     trace : InferenceData, any xarray object, dict, DataFrame, path, list of paths, or a sampler's own object
-        A dict holds arrays shaped (chain, draw, ...). Files are .nc, .zarr, Parquet or CSV, Stan's included,
-        or those of emcee, GetDist and Cobaya.
+        A dict holds arrays shaped (chain, draw, ...). Files are .nc, .zarr, Parquet or CSV, or a sampler's own:
+        those may be named by their root or their folder.
     model : PyMC or Bambi model, or Stan program, optional
         Gives the gradients and the bounds. An enclosing ``with model:`` block is found.
     gradients : dict or callable, optional
@@ -67,8 +71,8 @@ def marginals(
     circular : dict, str or list of str, optional
         Variables that are angles, each with its period, as in ``{"phase": 360}``. Names alone mean radians.
     weights : array or str, optional
-        Importance weights shaped (chain, draw), or the name of the variable that holds them.
-        Gradients must be those of the target.
+        Importance weights shaped (chain, draw), or the name of the variable that holds them. They multiply any that
+        the source has. False says that a column with a name such as "weight" is a parameter.
     contrasts : list or dict, optional
         Weighted sums to add, such as ``["beta[a] - beta[b]"]`` or ``{"total": {"a": 1, "b": 0.5}}``.
     var_names, filter_vars, coords : optional
@@ -107,6 +111,11 @@ def marginals(
     constraint : callable, optional
         A cut in the prior that `bounds` cannot state, as in ``lambda p: p["w0"] + p["wa"] < 0``. It is a function of
         one draw, and is true where the prior allows that.
+    log_weights : array or str, optional
+        As `weights`, but their logarithms, at any offset.
+    reweight : callable, optional
+        Moves the run to a new prior or new data, and keeps the gain. It is a function of one draw, and gives the log
+        of the new density over the old.
 
     Returns
     -------
@@ -152,6 +161,8 @@ def marginals(
         discard=discard,
         thin=thin,
         constraint=constraint,
+        log_weights=log_weights,
+        reweight=reweight,
     )
     plan = plan_of(draws, METHODS[method], offset, processes)
     draws = plan.draws
@@ -175,6 +186,9 @@ def read_selected(
     derived: Mapping[str, Callable[..., Any]] | None = None,
     adds_derived: bool = True,
     constraint: Callable[..., Any] | None = None,
+    reweight: Callable[..., Any] | None = None,
+    bounds: Mapping[str, Any] | None = None,
+    circular: Angles = None,
     **source: Any,
 ) -> tuple[Draws, list[Selection]]:
     """Read a source, select from it, refuse what cannot be used, and put the draws in order.
@@ -183,13 +197,27 @@ def read_selected(
     """
     coords = dict(coords or {})
     thinning: dict[str, Any] = {dim: coords.pop(dim) for dim in ("chain", "draw") if dim in coords}
-    draws = to_draws(trace, thinning=thinning, **source)
+    names = list(derived) if isinstance(derived, Mapping) else []
+    (bounds, later_bounds), (circular, later_angles) = _split(bounds, names), _split(periods_of(circular), names)
+    draws = to_draws(trace, thinning=thinning, bounds=bounds, circular=circular, **source)
     draws = with_derived(draws, derived, source.get("progress"))
+    draws = with_bounds(with_angles(draws, later_angles), later_bounds)
     draws, selections = select_with_contrasts(
-        draws, contrasts, var_names, filter_vars, coords, list(derived or {}) if adds_derived else []
+        draws, contrasts, var_names, filter_vars, coords, names if adds_derived else []
     )
-    draws = arranged(validated(draws, selections, nan_policy), selections)
-    return with_constraint(draws, constraint), selections
+    draws = settled(validated(with_checked_weights(draws, flags=reweight is None), selections, nan_policy))
+    if reweight is not None:
+        draws = with_checked_weights(reweighted(draws, reweight, source.get("progress")))
+        draws = validated(draws, selections, nan_policy)
+    return with_constraint(arranged(draws, selections), constraint), selections
+
+
+def _split(by_name: Any, derived: Sequence[str]) -> tuple[Any, dict[str, Any]]:
+    """Return the entries that concern the source's variables, and those that concern derived quantities."""
+    if not isinstance(by_name, Mapping):
+        return by_name, {}
+    later = {name: own for name, own in by_name.items() if name in derived or str(name).partition("[")[0] in derived}
+    return {name: own for name, own in by_name.items() if name not in later}, later
 
 
 def _shift(shift: float | str, method: str) -> float:

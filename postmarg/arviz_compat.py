@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from postmarg.core.errors import own_filters
 from postmarg.core.estimate import check_probability
 from postmarg.core.types import Array
 
@@ -16,7 +17,7 @@ from postmarg.core.types import Array
 @cache
 def arviz() -> Any:
     """Return the ArviZ module."""
-    with warnings.catch_warnings():
+    with own_filters():
         warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0 on import
         try:
             return importlib.import_module("arviz")
@@ -53,7 +54,7 @@ def convergence(chains: Array) -> tuple[float, float]:
     if len(chains) == 1:
         chains = chains[0, : chains.size // 2 * 2].reshape(2, -1)
     az = arviz()
-    with warnings.catch_warnings():
+    with own_filters():
         warnings.simplefilter("ignore")  # constant chains divide by zero; the caller reports them
         ess = min(az.ess(chains, method="bulk"), az.ess(chains, method="tail", prob=(0.05, 0.95)))
         return float(az.rhat(chains)), float(ess)

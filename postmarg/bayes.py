@@ -17,6 +17,10 @@ from postmarg.posterior.bayes.savage_dickey import BayesFactor, savage_dickey_ra
 from postmarg.posterior.methods.auto import AUTO
 from postmarg.posterior.pipeline import plan_of, run
 
+OLD_PRIOR = (
+    "The run was reweighted, and this uses the prior of the model that was sampled. Pass the prior that now holds as "
+    "prior=, even if it is the same."
+)
 SIDES = {"two-sided": 0, "greater": 1, "less": -1}
 READING = (
     "model",
@@ -24,6 +28,8 @@ READING = (
     "bounds",
     "circular",
     "weights",
+    "log_weights",
+    "reweight",
     "derived",
     "constraint",
     "discard",
@@ -72,8 +78,8 @@ def bayes_factor(
     rng : optional
         Seeds prior draws from the model, if they are needed.
     **source
-        `model`, `gradients`, `bounds`, `circular`, `weights`, `derived`, `constraint`, `coords`, `discard`, `thin`,
-        `nan_policy` and `progress`, as in `marginals`.
+        `model`, `gradients`, `bounds`, `circular`, `weights`, `log_weights`, `reweight`, `derived`, `constraint`,
+        `coords`, `discard`, `thin`, `nan_policy` and `progress`, as in `marginals`.
 
     Returns
     -------
@@ -102,6 +108,8 @@ def bayes_factor(
     draws, posterior = plan.draws, run(plan, selections, source.get("progress"))[labels[0]]
     variable, element = draws.variables[selections[0].name], int(selections[0].elements[0])
     support = posterior.declared_support
+    if draws.is_reweighted and prior is not None:  # the model's own prior may be the old one
+        draws, variable = replace(draws, prior_draws=None), replace(variable, log_prior=None)
     if posterior.wraps_at is not None:
         null = _within_the_turn(null, posterior.wraps_at, posterior.period)
     if not isinstance(null, tuple) and posterior.wraps_at is None and not support.lower <= null <= support.upper:
@@ -119,7 +127,7 @@ def bayes_factor(
             )
         )
         result = savage_dickey_ratio(posterior, law, null, SIDES[alternative], ready)
-    if conflict:
+    if conflict := conflict or (OLD_PRIOR if draws.is_reweighted and prior is None else ""):
         result = replace(result, log_bf10=replace(result.log_bf10, reliable=False, notes=(conflict, *result.notes)))
     doubts = [] if result.reliable else [f"{result.label}: {result.notes[0]}"]
     if doubts or result.cautions:

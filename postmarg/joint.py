@@ -35,6 +35,8 @@ def pairs(
     client: Any = None,
     workers: int | None = None,
     constraint: Callable[..., Any] | None = None,
+    log_weights: Any = None,
+    reweight: Callable[..., Any] | None = None,
 ) -> Pairs:
     """Estimate the joint density of every pair of the selected quantities, and their marginals.
 
@@ -43,7 +45,7 @@ def pairs(
 
     Parameters
     ----------
-    trace, model, gradients, log_density, bounds, circular, weights, constraint
+    trace, model, gradients, log_density, bounds, circular, weights, log_weights, reweight, constraint
         The source, as in `marginals`.
     contrasts, derived, var_names, filter_vars, coords, group, discard, thin
         The selection, as in `marginals`. It may hold up to 40 continuous quantities.
@@ -83,6 +85,8 @@ def pairs(
         contrasts=contrasts,
         derived=derived,
         constraint=constraint,
+        log_weights=log_weights,
+        reweight=reweight,
         var_names=var_names,
         filter_vars=filter_vars,
         coords=coords,

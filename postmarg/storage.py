@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from postmarg import labels
-from postmarg.adapters.files.reading import open_tree, unreadable
+from postmarg.adapters.files.trees import open_tree, unreadable
 from postmarg.core.errors import InputError
 from postmarg.posterior.density.stored import ArrayReader, Entry
 from postmarg.posterior.inputs.selection import Selection
@@ -87,4 +87,4 @@ def _result(index: Entry, arrays: ArrayReader) -> Marginals:
         )
         for entry in index["variables"]
     )
-    return Marginals(marginals, index["skipped"], selections, cautions)
+    return Marginals(marginals, index["skipped"], selections, cautions, source=index.get("source", ""))

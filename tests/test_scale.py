@@ -14,7 +14,7 @@ from scipy import stats
 
 import postmarg
 from postmarg import sums
-from postmarg.adapters.files import reading
+from postmarg.adapters.files import trees
 from postmarg.adapters.traces import spill
 from postmarg.adapters.traces.trace import dataset_from_arrays
 from tests.helpers import assert_agrees, banana, correlated_normal, normals
@@ -35,7 +35,7 @@ def test_a_trace_left_on_disk_gives_the_same_result(suffix, tmp_path, monkeypatc
         tree.to_netcdf(path, engine="h5netcdf")
     else:
         tree.to_zarr(path, encoding=chunks, consolidated=False)
-    monkeypatch.setattr(reading, "IN_MEMORY", 0)
+    monkeypatch.setattr(trees, "IN_MEMORY", 0)
     monkeypatch.setattr(spill, "BLOCK", 20_000)
     on_disk, in_memory = (postmarg.marginals(source, nan_policy="omit") for source in (path, tree))
     assert not isinstance(on_disk["x[2, 1]"].stored_draws, np.ndarray)

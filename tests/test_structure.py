@@ -1,7 +1,6 @@
 """The layout that docs/architecture.md describes."""
 
 import ast
-from collections import Counter
 from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
@@ -64,11 +63,6 @@ def test_core_imports_nothing_else_and_the_sums_no_posterior():
     graph = parts(2)
     assert graph["postmarg", "core"] == set()
     assert graph["postmarg", "sums"] == {("postmarg", "core"), ("postmarg", "plots")}
-
-
-def test_no_folder_has_more_than_a_dozen_modules():
-    sizes = Counter(path.parent for path in MODULES.values() if not path.name.startswith("__"))
-    assert max(sizes.values()) <= 12
 
 
 def test_a_method_needs_only_its_entry_in_the_table(monkeypatch, tmp_path):

@@ -8,16 +8,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from postmarg.adapters.files import emcee, getdist, reading, stan, stan_program
+from postmarg.adapters.files import reading, stan, stan_program
+from postmarg.adapters.formats import anesthetic, bilby, cobaya, emcee, getdist
 from postmarg.adapters.samplers import arrays, nutpie
 from postmarg.adapters.samplers import log_density as stored
 from postmarg.adapters.tables import frames
 from postmarg.adapters.traces import stacked
 from postmarg.adapters.traces.bounds import Angles, with_angles, with_bounds
-from postmarg.adapters.traces.trace import LOG_DENSITY, Trace, as_trace
+from postmarg.adapters.traces.description import described
+from postmarg.adapters.traces.trace import ADDED, LOG_DENSITY, Trace, as_trace
 from postmarg.adapters.traces.warm_up import without_warm_up
-from postmarg.adapters.traces.weights import attached, with_statistic, with_weights
+from postmarg.adapters.traces.weights import attached, with_guessed_weights, with_statistic, with_weights
 from postmarg.core.errors import InputError, first_line
 from postmarg.posterior.inputs.draws import Draws
 from postmarg.posterior.inputs.validation import check_count
@@ -25,6 +28,9 @@ from postmarg.posterior.inputs.validation import check_count
 NOT_EVALUATED = (
     "The model could not be evaluated on this trace ({}). Check that it is the model, with the data, "
     "that was sampled, and that the trace is whole: select elements with coords=. Or pass gradients= instead."
+)
+NO_BURN_IN = (
+    "discard= was not applied: these rows are no chain, so their start is no burn-in and their weights need it."
 )
 OTHER_GROUP = "The model's gradients belong to the posterior, not to this group. Pass gradients= to use your own."
 
@@ -37,6 +43,7 @@ def to_draws(
     bounds: Mapping[str, Any] | None = None,
     circular: Angles = None,
     weights: Any = None,
+    log_weights: Any = None,
     log_density: Any = None,
     thinning: Mapping[str, Any] | None = None,
     progress: bool | None = None,
@@ -48,58 +55,83 @@ def to_draws(
     if model is not None and (gradients is not None or log_density is not None):
         other = "log_density" if gradients is None else "gradients"
         raise InputError(f"Both model= and {other}= were given. Pass only one: a model gives its own.")
+    added = {"weights": weights, "log_weights": log_weights}
     if isinstance(source, Draws):
-        return with_bounds(with_angles(with_weights(source, weights), circular), bounds)
+        return with_bounds(with_angles(_weighted(source, added), circular), bounds)
     if _comes_from(source, "numpyro") and gradients is None and log_density is None:
         model = source
     if _comes_from(source, "cmdstanpy") and model is None and log_density is None:
         model = stan_program.beside(source)
     will_be_thinned = bool(thinning or discard) or thin != 1
-    trace, gradients, weights, log_density = _trace(source, gradients, weights, log_density, group, will_be_thinned)
+    trace, gradients, log_density = _trace(source, gradients, added, log_density, group, will_be_thinned)
+    # Where a model named the columns, one that is called weight is a parameter.
+    is_plain = type(source) is dict or isinstance(source, pd.DataFrame) or trace.format == "a table"
+    if is_plain and weights is not False and model is None and not callable(gradients):
+        parameters = [*(trace.gradients or ()), *(bounds if isinstance(bounds, Mapping) else ())]
+        trace = trace if _enclosing_model(trace) else with_guessed_weights(trace, list(map(str, parameters)))
     trace = trace.thinned(thinning)
+    rows = sum(trace.chain_lengths)
+    if discard and trace.independent and trace.weights() is not None:
+        trace, discard = replace(trace, cautions=(*trace.cautions, NO_BURN_IN)), 0
     trace = (trace if discard else without_warm_up(trace)).shortened(discard, thin)
     check_count(sum(trace.chain_lengths), "The trace")
     has_own = gradients is not None or trace.gradients is not None
     if log_density is not None and not has_own:
-        draws = stored.from_log_density(trace, log_density, [weights] if weights else [], progress)
+        draws = stored.from_log_density(trace, log_density, progress)
     else:
-        draws = _with_gradients(trace, model, gradients, weights, progress, group)
+        draws = _with_gradients(trace, model, gradients, progress, group)
         draws = arrays.with_log_density(draws, log_density) if callable(log_density) else draws
+    is_a_column = isinstance(log_density, str) and log_density in trace.posterior and not has_own
+    suspects = [text for name, text in trace.suspects.items() if name != log_density]
     draws = replace(
         draws,
         diverging=trace.diverging(),
         gradients_from_model=model is not None or not has_own,
         statistics=trace.statistics,
-        cautions=trace.cautions
-        + draws.cautions
-        + tuple(text for name, text in trace.suspects.items() if name not in (weights, log_density)),
+        cautions=(*trace.cautions, *draws.cautions, *suspects),
+        source=described(trace, draws, rows),
+        omitted={**trace.omitted, **({log_density: "the log density"} if is_a_column else {})},
+        independent=trace.independent,
     )
     if "prior" in trace.groups and draws.prior_draws is None:
         draws = replace(draws, prior_draws=lambda rng: trace.prior_tables())
-    draws = with_weights(draws, trace.weights() if weights is None else weights)
-    draws = with_angles(with_angles(draws, circular), trace.periods)
-    own = {name: pair for name, pair in trace.bounds.items() if draws.variables[name].wraps_at is None}
+    draws = with_angles(with_angles(with_weights(draws, trace), circular), trace.periods)
+    own = {name: pair for name, pair in trace.bounds.items() if not _is_angle(draws, name)}
     return with_bounds(draws, {**own, **(bounds or {})} if isinstance(bounds, Mapping | None) else bounds)
 
 
+def _is_angle(draws: Draws, name: str) -> bool:
+    return name in draws.variables and draws.variables[name].wraps_at is not None
+
+
+def _weighted(draws: Draws, added: Mapping[str, Any]) -> Draws:
+    """Add arrays of weights to draws that have been read already."""
+    lengths = draws.chain_lengths
+    shape = (len(lengths), lengths[0]) if len(set(lengths)) == 1 else (1, draws.count)
+    trace = Trace({"posterior": xr.Dataset({"": (("chain", "draw"), np.broadcast_to(0.0, shape))})})
+    for argument, given in added.items():
+        trace = attached(trace, given, argument)
+    return with_weights(draws, trace)
+
+
 def _trace(
-    source: Any, gradients: Any, weights: Any, log_density: Any, group: str, will_be_thinned: bool
-) -> tuple[Trace, Any, str | None, Any]:
+    source: Any, gradients: Any, added: Mapping[str, Any], log_density: Any, group: str, will_be_thinned: bool
+) -> tuple[Trace, Any, Any]:
     """Open a source, and put into it whatever has a value for each draw. Return it, and what is left of the rest."""
-    source = source.to_frame("x" if source.name is None else source.name) if type(source) is pd.Series else source
+    source = source.to_frame("x" if source.name is None else source.name) if isinstance(source, pd.Series) else source
     is_array = not (isinstance(log_density, str | None) or callable(log_density))
-    log_density = stacked.labelled_like(source, None, log_density)[1] if is_array else log_density
-    gradients, weights = stacked.labelled_like(source, gradients, weights)
-    if isinstance(source, pd.DataFrame):
+    given = {ADDED[argument]: own for argument, own in added.items()} | ({LOG_DENSITY: log_density} if is_array else {})
+    given = {name: stacked.labelled_like(source, None, own)[1] for name, own in given.items()}
+    gradients, joined = stacked.labelled_like(source, gradients, None)[0], set[str]()
+    if isinstance(source, pd.DataFrame) and not anesthetic.owns(source):
         # Its rows will be sorted, so whatever belongs to them must travel with them.
-        source, gradients, weights = frames.with_columns(source, gradients, weights)
-        if is_array and np.shape(log_density) == (len(source),):
-            source = source.assign(**{LOG_DENSITY: frames.by_row(log_density, source, "log densities")})
-            log_density, is_array = LOG_DENSITY, False
-    trace, weights = attached(as_trace(_opened(source, group, will_be_thinned), gradients, group), weights)
-    if is_array:
-        trace, log_density = with_statistic(trace, LOG_DENSITY, log_density, "log_density"), LOG_DENSITY
-    return trace, gradients, weights, log_density
+        source, gradients, joined = frames.with_columns(source, gradients, given)
+    trace = as_trace(_opened(source, group, will_be_thinned), gradients, group)
+    for argument, name in ADDED.items():
+        trace = trace if name in joined else attached(trace, given[name], argument)
+    if is_array and LOG_DENSITY not in joined:
+        trace = with_statistic(trace, LOG_DENSITY, given[LOG_DENSITY], "log_density")
+    return trace, gradients, LOG_DENSITY if is_array else log_density
 
 
 def _opened(source: Any, group: str, will_be_thinned: bool) -> Any:
@@ -111,7 +143,11 @@ def _opened(source: Any, group: str, will_be_thinned: bool) -> Any:
     if _comes_from(source, "emcee"):
         return emcee.from_sampler(source)
     if _comes_from(source, "cobaya") and hasattr(source, "to_getdist"):
-        source = source.to_getdist()
+        return cobaya.from_collection(source)
+    if _comes_from(source, "bilby"):
+        return bilby.from_result(source)
+    if isinstance(source, pd.DataFrame) and anesthetic.owns(source):
+        return anesthetic.from_frame(source)
     if _comes_from(source, "getdist"):
         return getdist.from_samples(source)
     if _comes_from(source, "cmdstanpy"):
@@ -123,20 +159,19 @@ def _opened(source: Any, group: str, will_be_thinned: bool) -> Any:
     return frames.from_frame(source, "The DataFrame") if isinstance(source, pd.DataFrame) else source
 
 
-def _with_gradients(
-    trace: Trace, model: Any, gradients: Any, weights: str | None, progress: bool | None, group: str
-) -> Draws:
+def _with_gradients(trace: Trace, model: Any, gradients: Any, progress: bool | None, group: str) -> Draws:
     """Take gradients from the user, else from a model, else from the trace; or else a known log density."""
     if gradients is None and trace.gradients is None:
         if "stan_position" in trace.groups and (model is None or stan_program.is_program(model)):
-            return stan.from_diagnostics(trace)
+            return replace(stan.from_diagnostics(trace), describes_the_run=True)
         if stan_program.is_program(model):
-            return stan_program.from_program(trace, model)
+            return replace(stan_program.from_program(trace, model), describes_the_run=True)
         model = _enclosing_model(trace) if model is None else model
         if model is None and "gradient" in trace.stats:
-            return nutpie.from_stored_gradients(trace)
+            return replace(nutpie.from_stored_gradients(trace), describes_the_run=True)
         if model is None and (name := stored.found_in(trace)):
-            return stored.from_log_density(trace, name, [weights] if weights else [], progress)
+            draws = stored.from_log_density(trace, name, progress)
+            return replace(draws, describes_the_run=True, assumption=trace.assumption)
         if model is None:
             return Draws(trace.variables(), trace.chain_lengths, advice=trace.advice or stored.advice(trace))
     if model is None:

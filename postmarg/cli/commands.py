@@ -62,14 +62,15 @@ def density(
     """Estimate the marginal densities of a trace, and print their summary.
 
     TRACE is a .nc or .zarr file from ArviZ, CSV or Parquet files of draws, or CmdStan's output files
-    together with their diagnostic files or their program. It may also be emcee's HDF5 file, or the
-    root of a GetDist or Cobaya run. Options marked NAME can be repeated.
+    together with their diagnostic files or their program. It may also be the file, the root or the
+    folder of a run of Cobaya, CosmoMC, CosmoSIS, MontePython, MultiNest, PolyChord, UltraNest,
+    bilby, emcee, anesthetic, JAGS, BEAST or MrBayes. Options marked NAME can be repeated.
 
     \b
     Examples:
       postmarg density trace.nc --model model.py:model --plot marginals.png
       postmarg density output_*.csv diagnostic_*.csv --var sigma -o result.nc
-      postmarg density chains/run --discard 0.3 --plot marginals.png
+      postmarg density chains/run --plot marginals.png
       postmarg density draws.csv --bounds tau=0: --var "beta[a] - beta[b]"
     """
     from postmarg.api import marginals

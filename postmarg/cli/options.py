@@ -51,6 +51,13 @@ def trace_options(command: Callable[..., Any]) -> Callable[..., Any]:
         click.option("--discard", type=float, default=0, help="Draws to drop from each chain's start, or a fraction."),
         click.option("--thin", type=int, default=1, help="Keep one draw in this many."),
         click.option("--weights", metavar="NAME", help="The variable or column that holds importance weights."),
+        click.option("--log-weights", metavar="NAME", help="The variable or column that holds their logarithms."),
+        click.option("--no-weights", is_flag=True, help='A column with a name such as "weight" is a parameter.'),
+        click.option(
+            "--reweight",
+            metavar="FILE.py:NAME",
+            help="A function of one draw: the log of a new density over the old. The file is run.",
+        ),
         click.option("--omit-nan", is_flag=True, help="Drop draws that hold a NaN or an infinite value."),
         click.option("--strict", is_flag=True, help="Exit with code 3 if a result is unreliable."),
     ]
@@ -111,6 +118,9 @@ def reading(
     constraint: str | None = None,
     discard: float = 0,
     thin: int = 1,
+    log_weights: str | None = None,
+    no_weights: bool = False,
+    reweight: str | None = None,
 ) -> dict[str, Any]:
     """Return the keywords of `postmarg.marginals` for these options."""
     limits = dict(map(_bounds, bounds))
@@ -124,7 +134,9 @@ def reading(
         "gradients": gradient and _named_object(gradient, "--gradient"),
         "bounds": limits,
         "circular": dict(map(_angle, circular)),
-        "weights": weights,
+        "weights": weights or (False if no_weights else None),
+        "log_weights": log_weights,
+        "reweight": reweight and _named_object(reweight, "--reweight"),
         "log_density": _named_object(log_density, "--log-density")
         if log_density and ".py:" in log_density
         else log_density,

@@ -2,8 +2,12 @@
 
 import difflib
 import inspect
+import threading
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+_FILTERS = threading.RLock()
 
 
 class InputError(ValueError):
@@ -28,6 +32,13 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "postmarg":
         frame, level = frame.f_back, level + 1
     warnings.warn(message, PostmargWarning, stacklevel=level)
+
+
+@contextmanager
+def own_filters() -> Iterator[None]:
+    """Restore the warning filters afterwards. They are global, so threads that overlap would leave them changed."""
+    with _FILTERS, warnings.catch_warnings():
+        yield
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:

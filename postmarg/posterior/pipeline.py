@@ -82,7 +82,8 @@ def run(
     """Prepare the marginals here, showing each job to `observe`, and fit them on `client`, if any."""
     draws, owners = plan.draws, owners_of(plan.draws, selections)
     found: dict[str, Marginal] = {}
-    skipped = {name: "a statistic of the sampler" for name in draws.statistics if name not in owners}
+    skipped = dict.fromkeys(draws.statistics, "a statistic of the sampler") | dict(draws.omitted)
+    skipped = {name: reason for name, reason in skipped.items() if name not in owners}
     longest_stall, seconds = 0, len(owners) * (SECONDS_EACH + SECONDS_PER_DRAW * draws.count)
     _announce(selections, seconds / plan.workers if client is None else 0, progress)
     with (
@@ -114,7 +115,7 @@ def run(
     cautions = (chains.divergence_caution(draws.diverging), chains.stall_caution(longest_stall), *draws.cautions)
     cautions = tuple(filter(None, cautions))
     found = {label: replace(marginal, cautions=cautions) for label, marginal in found.items()}
-    return Marginals(found, skipped, tuple(selections), cautions, plan.workers)
+    return Marginals(found, skipped, tuple(selections), cautions, plan.workers, draws.source)
 
 
 def _announce(selections: Sequence[Selection], seconds: float, progress: bool | None) -> None:

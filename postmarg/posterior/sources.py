@@ -8,20 +8,25 @@ import numpy as np
 
 from postmarg.core.types import Array
 from postmarg.posterior.diagnostics import cuts
+from postmarg.posterior.inputs import reweighting
 from postmarg.posterior.inputs.draws import Block, Draws
 from postmarg.posterior.inputs.selection import Selection, coordinate_labels
 from postmarg.posterior.jobs import Member, Skipped, gradients_of
 from postmarg.posterior.methods.base import Job, Method
 from postmarg.posterior.pairs.scores import Joint
-from postmarg.posterior.simulation.build import simulation_of
+from postmarg.posterior.simulation.build import Simulation, simulation_of
 from postmarg.posterior.simulation.source import SurrogateSource
 from postmarg.posterior.surrogate import checks
-from postmarg.posterior.surrogate.fit import surrogate_of
+from postmarg.posterior.surrogate.fit import Surrogate, surrogate_of
 
 OTHER_METHOD = 'The log density serves only method="auto" and method="surrogate".'
 ILL_CONDITIONED = (
     "the parameters are too nearly functions of each other. Leave out any that was not sampled, or else sample "
     "parameters that straighten the ridge"
+)
+NOT_AS_ASSUMED = (
+    "the run does not store its whole log posterior, and what seemed to be that does not fit the draws. Pass the "
+    "likelihood plus your log prior as log_density=, with bounds="
 )
 CONSTRAINED = (
     "the draws reach the constraint, and gradients cannot see across it. "
@@ -53,24 +58,45 @@ def source_of(draws: Draws, method: Method) -> Source:
         return gradients_of(_within_cuts(draws) if draws.blocks and method.uses_gradients else draws, method)
     if not method.uses_log_density:
         return gradients_of(draws.without_gradients(OTHER_METHOD), method)
-    if checks.starts_far_out(draws.log_values, draws.chain_lengths):
+    if not draws.independent and checks.starts_far_out(draws.log_values, draws.chain_lengths):
         draws = replace(draws, cautions=(*draws.cautions, checks.WARM_UP))
     try:
         with np.errstate(all="ignore"):
-            simulation = simulation_of(draws, surrogate := surrogate_of(draws))
+            draws, surrogate, simulation = _simulated(draws)
             u, gradient = surrogate.u, surrogate.gradient
     except checks.UnusableError as error:
-        if error.is_wrong:
+        if error.is_wrong and not draws.assumption:
             return gradients_of(_wrong(draws, _follower(draws) + str(error)), method)
-        return gradients_of(_alone(draws, str(error)), method)
+        return gradients_of(draws.alone(NOT_AS_ASSUMED if error.is_wrong else str(error)), method)
     except np.linalg.LinAlgError:
-        return gradients_of(_alone(draws, ILL_CONDITIONED), method)
+        return gradients_of(draws.alone(ILL_CONDITIONED), method)
     blocks = tuple(
         Block(block.name, u[start:stop].T, gradient[start:stop].T)
         for block, start, stop in zip(draws.blocks, draws.offsets, draws.offsets[1:], strict=False)
     )
-    draws = replace(draws, blocks=blocks, cautions=(*draws.cautions, *simulation.cautions))
+    draws = replace(draws, blocks=blocks, cautions=(*draws.cautions, draws.assumption, *simulation.cautions))
     return SurrogateSource(draws, method, simulation)
+
+
+def _simulated(draws: Draws) -> tuple[Draws, Surrogate, Simulation]:
+    """Fit and sample a surrogate. Its sample shows whether the log density lacks the caller's weights."""
+    try:
+        simulation = simulation_of(draws, surrogate := surrogate_of(draws))
+    except checks.UnusableError as error:
+        if draws.unsettled is None:
+            raise
+        try:
+            return _simulated(reweighting.moved(draws))
+        except checks.UnusableError:
+            raise error from None
+    if draws.unsettled is not None:
+        terms = checks.centred_moments(surrogate.z, simulation.sample.z) * surrogate.ratios
+        odds = reweighting.odds_of_the_weights(terms, draws, draws.unsettled)
+        if odds < -reweighting.DECISIVE:
+            return _simulated(reweighting.moved(draws))
+        if odds < reweighting.DECISIVE:
+            raise checks.UnusableError(reweighting.UNDECIDED.format("the log density is that from"))
+    return draws, surrogate, simulation
 
 
 def _follower(draws: Draws) -> str:
@@ -82,16 +108,10 @@ def _follower(draws: Draws) -> str:
 def _within_cuts(draws: Draws) -> Draws:
     """Give up gradients at a cut, where the identities fail. One that was not declared is a fault."""
     if draws.constraint is not None and cuts.reach_the_constraint(draws):
-        return _alone(draws, CONSTRAINED, "The gradients were")
+        return draws.alone(CONSTRAINED, "The gradients were")
     if draws.gradients_from_model or draws.gradient_fault:
         return draws
     return replace(draws, gradient_fault=cuts.undeclared_cut(draws))
-
-
-def _alone(draws: Draws, reason: str, what: str = "The log density was") -> Draws:
-    bare = draws.without_gradients(f"{what} not used: {reason}.")
-    note = f"Estimated from draws alone, because {reason}."
-    return replace(bare, variables={name: replace(variable, note=note) for name, variable in bare.variables.items()})
 
 
 def _wrong(draws: Draws, fault: str) -> Draws:

@@ -1,10 +1,8 @@
 """A CSV of numbers, as people and spreadsheets really save it."""
 
-import codecs
 import csv
 import io
 import re
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import islice
@@ -14,7 +12,8 @@ from typing import IO, Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from postmarg.adapters.files import formats
+from postmarg.adapters.files import content
+from postmarg.adapters.files.numbers import CUT, is_cut
 from postmarg.adapters.tables.columns import is_bookkeeping
 from postmarg.core.errors import InputError
 from postmarg.core.types import Array
@@ -26,32 +25,24 @@ SMALL = 2**18  # characters, up to which the careful reader takes no time
 HEAD_LINES = 30  # enough to show the layout
 DELIMITERS = ";\t|, "  # the comma comes late, since it may be a decimal mark
 _WORDS = {"": "nan", "na": "nan", "n/a": "nan", "#n/a": "nan", "true": "1", "false": "0"}
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+
+
+NO_HEADER = (
+    "{} has no header. If it is a GetDist, CosmoMC or PolyChord chain, whose rows start with a weight and a log "
+    "density, put {} beside it, with a line for each parameter's name. Otherwise add a row that names each column."
 )
-
-
-def _encoding(path: Path) -> str:
-    start = formats.first_bytes(path)
-    encoding = next((name for mark, name in _MARKS if start.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in start[:2]:
-        return "utf-16-le" if start[0] else "utf-16-be"
-    return encoding
 
 
 @contextmanager
 def reading(path: Path) -> Iterator[IO[str]]:
     """Open a file as text with uniform line ends, turning a failure to decode it into a message."""
     try:
-        with io.TextIOWrapper(formats.opened(path), _encoding(path)) as file:
+        with io.TextIOWrapper(content.opened(path), content.encoding_of(path)) as file:
             yield file
-    except formats.DECOMPRESSION_ERRORS as error:
-        raise formats.damaged_archive(path, error) from error
+    except content.DECOMPRESSION_ERRORS as error:
+        raise content.damaged_archive(path, error) from error
     except UnicodeDecodeError as error:
-        with io.TextIOWrapper(formats.opened(path), _encoding(path), errors="replace") as file:
+        with io.TextIOWrapper(content.opened(path), content.encoding_of(path), errors="replace") as file:
             line = next((number for number, text in enumerate(file, 1) if "\ufffd" in text), 1)
         raise InputError(
             f"{path}, line {line}: the text is not in UTF-8 or UTF-16. Save it as CSV in UTF-8."
@@ -60,7 +51,7 @@ def reading(path: Path) -> Iterator[IO[str]]:
 
 def head(path: Path) -> str:
     """Return the first lines of a file, or all of a small one."""
-    if b"\0" in formats.first_bytes(path, 1024)[2:] and _encoding(path) == "utf-8-sig":
+    if b"\0" in content.first_bytes(path, 1024)[2:] and content.encoding_of(path) == "utf-8-sig":
         raise InputError(f"{path} is not a text file, nor another format that postmarg reads: .nc, .zarr or Parquet.")
     with reading(path) as file:
         return file.read(SMALL) + "".join(islice(file, HEAD_LINES))
@@ -69,16 +60,20 @@ def head(path: Path) -> str:
 def read(path: Path) -> pd.DataFrame:
     """Return the table in a file. pandas reads a large one; `parse` has the last word on anything irregular."""
     start = head(path)
-    if len(start) > SMALL:
-        frame = _read_regular(path, start)
-        if frame is not None:
-            return frame
+    text = start.encode() if len(start) <= SMALL else content.utf8_of(path)
+    text, cautions = text.rstrip(b"\x1a"), []
+    if text.count(b"\n", 0, 2**20) > 1 and not text.endswith(b"\n") and is_cut(text[-(2**17) :], only_if_fixed=False):
+        text, cautions = text[: text.rfind(b"\n") + 1], [CUT.format(path.name)]
+    frame = _read_regular(path, start, text) if len(start) > SMALL else None
+    if frame is None:
         with reading(path) as file:
-            start = file.read()
-    return parse(path, start.rstrip("\x1a"))
+            whole = file.read().rstrip("\x1a")
+        frame = parse(path, whole[: whole.rfind("\n") + 1] if cautions else whole)
+    frame.attrs["cautions"] = cautions
+    return frame
 
 
-def _read_regular(path: Path, start: str) -> pd.DataFrame | None:
+def _read_regular(path: Path, start: str, text: bytes) -> pd.DataFrame | None:
     """Read a large file in the layout of its first lines, or return None if the rest does not keep to it."""
     lines = start.splitlines(keepends=True)
     first = next((i for i, line in enumerate(lines) if not line.startswith("#")), 0)
@@ -86,25 +81,21 @@ def _read_regular(path: Path, start: str) -> pd.DataFrame | None:
     delimiter = _delimiter(start)
     _, header, body = _header_and_body(path, _rows(path, start, delimiter))
     sample = parse(path, start)
-    with reading(path) as file:
-        count = sum(block.count("\n") for block in iter(lambda: file.read(2**22), ""))
+    numeric = [name for name, dtype in sample.dtypes.items() if pd.api.types.is_numeric_dtype(dtype)]
     # A long table has many rows for each draw, but none that is this long would fit in memory.
-    check_count(count - body[0][0] + 1, str(path))
+    check_count(text.count(b"\n") - body[0][0] + 1, str(path))
     options: dict[str, Any] = {
         "sep": r"\s+" if delimiter == " " else delimiter,
         "decimal": "," if delimiter != "," and any("," in cell for _, cells in body for cell in cells) else ".",
+        "dtype": {j: float if name in numeric else str for j, name in enumerate(header)},
     }
     try:
-        with reading(path) as file, warnings.catch_warnings():
-            warnings.simplefilter("error", pd.errors.DtypeWarning)
-            frame = pd.read_csv(file, header=None, skiprows=body[0][0] - 1, skipinitialspace=True, **options)
-    except (pd.errors.ParserError, pd.errors.DtypeWarning):
+        frame = pd.read_csv(io.BytesIO(text), header=None, skiprows=body[0][0] - 1, skipinitialspace=True, **options)
+    except ValueError:
         return None
     if frame.shape[1] != len(header) or frame.iloc[:, -1].isna().any():  # a short row ends in NaN
         return None
-    frame = frame.set_axis(header, axis=1).drop(columns="", errors="ignore")
-    is_number = [[pd.api.types.is_numeric_dtype(dtype) for dtype in table.dtypes] for table in (frame, sample)]
-    return frame if is_number[0] == is_number[1] else None
+    return frame.set_axis(header, axis=1).drop(columns="", errors="ignore")
 
 
 def _header_and_body(path: Path, rows: list[Row]) -> tuple[int, list[str], list[Row]]:
@@ -121,7 +112,7 @@ def _header_and_body(path: Path, rows: list[Row]) -> tuple[int, list[str], list[
             names = names[not names[0] and len(names) > len(rows[0][1]) :]
             if line < rows[0][0] and len(names) == len(rows[0][1]) and not _is_data(names):
                 return line, names, rows
-        raise InputError(f"{path} has no header. Add a first row with the name of each column.")
+        raise InputError(NO_HEADER.format(path, Path(re.sub(r"[._]\d+$", "", path.stem) + ".paramnames")))
     (header_line, header), body = rows[start - 1], rows[start:]
     if start > 1 and len(header) > 1 and sum(map(bool, rows[start - 2][1])) == len(header):
         raise InputError(

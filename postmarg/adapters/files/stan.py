@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from postmarg.adapters.files import csv_text
+from postmarg.adapters.files import content, csv_text
 from postmarg.adapters.traces.bijectors import match_bijectors_by_value
 from postmarg.adapters.traces.trace import SAMPLE_DIMS, Trace, dataset_from_arrays, table
 from postmarg.core.errors import InputError, first_line
@@ -45,9 +45,11 @@ class _File:
         return bool(own) and self.names == [prefix + name for prefix in ("", "p_", "g_") for name in own]
 
 
-def is_stan_csv(text: str) -> bool:
-    """Say whether a file starts with the comments of CmdStan or RStan."""
-    return text.startswith("#") and bool(re.search(r"^#\s*(stan_version_major|method = )", text[:5000], re.MULTILINE))
+def root_of(path: Path) -> Path | None:
+    """Return the folder of a file that starts with the comments of CmdStan or RStan."""
+    text = content.start_of(path)
+    is_stans = text.startswith("#") and re.search(r"^#\s*(stan_version_major|method = )", text[:5000], re.MULTILINE)
+    return path.parent if is_stans else None
 
 
 def files_of(fit: Any) -> list[str]:
@@ -58,9 +60,9 @@ def files_of(fit: Any) -> list[str]:
     return [*holder.csv_files, *filter(None, getattr(holder, "diagnostic_files", None) or [])]
 
 
-def read(paths: Sequence[Path]) -> Trace:
+def read(root: Path, given: Sequence[Path]) -> Trace:
     """Read output files, and pair each with the diagnostic file that holds the same draws, if any were given."""
-    files = [_parse(path) for path in paths]
+    files = [_parse(path) for path in given or sorted(filter(root_of, root.iterdir()))]
     outputs, diagnostics = ([file for file in files if file.is_diagnostic == wanted] for wanted in (False, True))
     if not outputs:
         raise InputError(
@@ -91,7 +93,8 @@ def read(paths: Sequence[Path]) -> Trace:
         groups["stan_gradient"] = _dataset(names, [-file.values[:, 2 * size :] for file in paired])
         figures = int(outputs[0].settings.get("sig_figs", -1))
         groups["stan_position"].attrs["digits"] = 10.0 ** (1 - min(figures if figures > 0 else 6, 15))
-    return Trace(groups, advice=ADVICE)
+    omitted = dict.fromkeys(outputs[0].statistics, "a statistic of the sampler")
+    return Trace(groups, advice=ADVICE, format="Stan's output", omitted=omitted)
 
 
 def from_diagnostics(trace: Trace) -> Draws:

@@ -65,6 +65,11 @@ def names_in(expression: str) -> set[str]:
     return set(re.findall(r"(?<![\w.])[A-Za-z]\w*\b(?!\s*\()", expression))
 
 
+def widened(value: Any, dimensions: int) -> Any:
+    """Add axes after that of the draws, so that a vector lines up with each vector of an array, as in Stan."""
+    return np.expand_dims(value, tuple(range(1, 1 + dimensions - np.ndim(value)))) if np.ndim(value) else value
+
+
 def evaluate(expression: str, values: Mapping[str, Any]) -> Any:
     """Compute simple arithmetic on numbers and on the given variables, whose first axis is the draws."""
 
@@ -74,17 +79,23 @@ def evaluate(expression: str, values: Mapping[str, Any]) -> Any:
                 return number
             case ast.Name(id=name) if name in values:
                 return values[name]
-            case ast.Subscript(value=ast.Name(id=name), slice=ast.Constant(value=int() as index)) if name in values:
-                return values[name][:, [index - 1]]
+            case ast.Subscript(value=whole, slice=index):
+                places = list(map(value, index.elts if isinstance(index, ast.Tuple) else [index]))
+                if all(isinstance(place, int) and place > 0 for place in places):
+                    return value(whole)[(slice(None), *(place - 1 for place in places))]
             case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
                 return _OPERATORS[type(op)](value(operand))
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
                 a, b = value(left), value(right)
+                if min(np.ndim(a), np.ndim(b)) > 1 and not isinstance(op, ast.Add | ast.Sub):
+                    raise SyntaxError  # a product of matrices
+                a, b = (widened(own, max(np.ndim(a), np.ndim(b))) for own in (a, b))
                 if isinstance(op, ast.Div) and isinstance(a, int) and isinstance(b, int):
                     return int(a / b)  # Stan divides whole numbers as such
                 return _OPERATORS[type(op)](float(a) if isinstance(op, ast.Pow) and isinstance(a, int) else a, b)
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]) if name in _FUNCTIONS:
-                return _FUNCTIONS[name](*map(value, arguments))
+                given = list(map(value, arguments))
+                return _FUNCTIONS[name](*(widened(own, max(map(np.ndim, given))) for own in given))
         raise SyntaxError
 
     try:

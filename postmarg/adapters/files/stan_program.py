@@ -3,6 +3,7 @@
 `lp__` is the log density of the unconstrained parameters, so it can be used once the program has told their transforms.
 """
 
+import math
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -19,6 +20,7 @@ from postmarg.adapters.files.stan_declarations import (
     declarations,
     evaluate,
     names_in,
+    widened,
 )
 from postmarg.adapters.samplers.model_based import without_infinities
 from postmarg.adapters.traces.trace import Trace, table
@@ -80,7 +82,10 @@ def _draws(trace: Trace, variables: dict[str, Variable], declared: list[Declarat
         if own.name not in variables:
             raise UnknownTransformError(f"the output lacks the program's parameter {own.name!r}")
         variable = variables[own.name]
-        transform, y = _transform(own, variable.shape, set(values)), np.asarray(variable.values, dtype=float)
+        transform, y = (
+            _transform(own, variable.shape, {name: variables[name].shape for name in values}),
+            np.asarray(variable.values, dtype=float),
+        )
         with np.errstate(all="ignore"):
             u = without_infinities(transform.forward(y, values))
             if not np.allclose(transform.inverse(u, values), y, ROUNDING, ROUNDING * np.ptp(y)):
@@ -88,7 +93,7 @@ def _draws(trace: Trace, variables: dict[str, Variable], declared: list[Declarat
                     f"the draws of {own.name!r} break its declaration, so it may be another program"
                 )
         transforms[own.name], values[own.name] = (transform, slice(start, start + u.shape[1])), y
-        blocks.append(Block(own.name, u, np.broadcast_to(0.0, u.shape)))
+        blocks += [Block(own.name, u, np.broadcast_to(0.0, u.shape))] if u.size else []
         start += u.shape[1]
 
     def function(name: str, at: Array, rows: Array) -> Array:
@@ -108,21 +113,30 @@ def _draws(trace: Trace, variables: dict[str, Variable], declared: list[Declarat
     return Draws(variables, trace.chain_lengths, tuple(blocks), log_values=log_p, single_precision=True)
 
 
-def _transform(own: Declaration, shape: tuple[int, ...], earlier: set[str]) -> _Transform:
+def _transform(own: Declaration, shape: tuple[int, ...], earlier: Mapping[str, tuple[int, ...]]) -> _Transform:
     """Return a transform whose Jacobian is Stan's, up to a constant."""
+
+    def by_element(text: str, values: Tables) -> Any:
+        found = evaluate(text, {name: rows.reshape(len(rows), *earlier[name]) for name, rows in values.items()})
+        try:
+            found = widened(found, 1 + len(shape))
+            return np.broadcast_to(found, (len(found), *shape)).reshape(len(found), -1) if np.ndim(found) else found
+        except ValueError:
+            raise UnknownTransformError(f"{text.strip()!r} does not have the shape of {own.name!r}") from None
+
     if own.kind in ELEMENTWISE:
-        return _bounded(own, earlier) if {"lower", "upper"} & set(own.constraints) else _affine(own, earlier)
+        return (_bounded if {"lower", "upper"} & set(own.constraints) else _affine)(own, set(earlier), by_element)
     if own.kind not in _VECTORS:
         raise UnknownTransformError(f"{own.name!r} is a {own.kind}, whose transform is not known here")
-    forward, inverse, lost = _VECTORS[own.kind]
+    (forward, inverse, lost), count = _VECTORS[own.kind], math.prod(shape[:-1])
 
     def by_vector(function: Callable[[Array], Array], length: int) -> Callable[[Array, Tables], Array]:
-        return lambda rows, _: function(rows.reshape(len(rows), -1, length)).reshape(len(rows), -1)
+        return lambda rows, _: function(rows.reshape(len(rows), count, length)).reshape(len(rows), -1)
 
     return _Transform(by_vector(forward, shape[-1]), by_vector(inverse, shape[-1] - lost))
 
 
-def _bounded(own: Declaration, earlier: set[str]) -> _Transform:
+def _bounded(own: Declaration, earlier: set[str], by_element: Callable[[str, Tables], Any]) -> _Transform:
     texts = own.constraints.get("lower", "negative_infinity()"), own.constraints.get("upper", "positive_infinity()")
     if not any(names_in(text) & earlier for text in texts):
         support = Support(*(float(evaluate(text, {})) for text in texts))
@@ -132,7 +146,7 @@ def _bounded(own: Declaration, earlier: set[str]) -> _Transform:
     )
 
     def line(values: Tables) -> tuple[Any, Any]:
-        lower, upper = (evaluate(text, values) for text in texts)
+        lower, upper = (by_element(text, values) for text in texts)
         return (lower, upper - lower) if all(unit.finite) else (lower if unit.finite[0] else upper, 1.0)
 
     return _Transform(
@@ -141,15 +155,15 @@ def _bounded(own: Declaration, earlier: set[str]) -> _Transform:
     )
 
 
-def _affine(own: Declaration, earlier: set[str]) -> _Transform:
+def _affine(own: Declaration, earlier: set[str], by_element: Callable[[str, Tables], Any]) -> _Transform:
     """An offset or a multiplier that only the data set changes the Jacobian by a constant, and is left out."""
     offset, multiplier = (
         text if names_in(text := own.constraints.get(key, "")) & earlier else default
         for key, default in (("offset", "0"), ("multiplier", "1"))
     )
     return _Transform(
-        lambda y, values: (y - evaluate(offset, values)) / evaluate(multiplier, values),
-        lambda u, values: evaluate(offset, values) + evaluate(multiplier, values) * u,
+        lambda y, values: (y - by_element(offset, values)) / by_element(multiplier, values),
+        lambda u, values: by_element(offset, values) + by_element(multiplier, values) * u,
         Support() if (offset, multiplier) == ("0", "1") else None,
     )
 
@@ -169,7 +183,7 @@ _VECTORS: dict[str, tuple[Callable[[Array], Array], Callable[[Array], Array], in
     "positive_ordered": (lambda y: np.log(np.diff(y, prepend=0)), lambda u: np.cumsum(np.exp(u), axis=-1), 0),
     "simplex": (
         lambda y: np.log(y[..., :-1] / y[..., -1:]),
-        lambda u: special.softmax(_joined(u, 0 * u[..., :1]), axis=-1),
+        lambda u: special.softmax(_joined(u, np.zeros((*u.shape[:-1], 1))), axis=-1),
         1,
     ),
     "sum_to_zero_vector": (lambda y: y[..., :-1], lambda u: _joined(u, -u.sum(axis=-1, keepdims=True)), 1),

@@ -1,6 +1,6 @@
 """Draws that come with their log density, on the scale of the values as given, and no gradients."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -50,15 +50,15 @@ def advice(trace: Trace) -> str:
     return f"{LINE_TO_TYPE.format(names[0])} {arrays.ADVICE}" if names else arrays.ADVICE
 
 
-def from_log_density(
-    trace: Trace, given: str | Callable[..., Any], excluded: Sequence[str], progress: bool | None
-) -> Draws:
-    """Return draws whose coordinates are the sampled parameters. `excluded` variables are known not to be."""
+def from_log_density(trace: Trace, given: str | Callable[..., Any], progress: bool | None) -> Draws:
+    """Return draws whose coordinates are the sampled parameters."""
     variables = trace.variables()
-    candidates = [name for name in variables if name not in (*excluded, *trace.statistics, *trace.derived, given)]
+    candidates = [name for name in variables if name not in (*trace.statistics, *trace.derived, given)]
     if callable(given):
         values, read = _evaluated(given, variables, progress)
-        candidates = [name for name in candidates if name in read]
+        # One that reads a stored likelihood depends on every parameter through that, and only at the draws.
+        is_stored = bool(read & set(trace.statistics))
+        candidates = [name for name in candidates if name in read or is_stored]
     elif given in variables:
         values = _column(np.asarray(variables.pop(given).values), given)
     elif given in trace.stats and set(SAMPLE_DIMS) <= set(trace.stats[given].dims):
@@ -78,7 +78,7 @@ def from_log_density(
     draws = Draws(
         variables, trace.chain_lengths, tuple(blocks), cautions=tuple(cautions), log_values=values if blocks else None
     )
-    return arrays.with_log_density(draws, given) if callable(given) and blocks else draws
+    return arrays.with_log_density(draws, given) if callable(given) and blocks and not is_stored else draws
 
 
 def _has_own_jacobians(trace: Trace, name: str) -> bool:

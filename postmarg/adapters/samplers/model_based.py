@@ -8,6 +8,7 @@ import numpy as np
 
 from postmarg.adapters.traces.bijectors import SINGLE, match_bijector
 from postmarg.adapters.traces.trace import Trace, table
+from postmarg.adapters.traces.weights import added_log_weights
 from postmarg.core.types import Array
 from postmarg.posterior.inputs.draws import Block, Draws, Variable
 
@@ -55,11 +56,13 @@ def model_draws(
 
     for name in set(computable) & set(variables):
         variables[name] = replace(variables[name], function=partial(function, name))
+    fault, describes_the_run = _compared(trace, evaluated[:, 0], single)
     return Draws(
         variables,
         trace.chain_lengths,
         tuple(blocks),
-        gradient_fault=_mismatch_note(trace, evaluated[:, 0], single),
+        gradient_fault=fault,
+        describes_the_run=describes_the_run,
         single_precision=single,
         log_density=lambda at, rows: function(None, at, rows)[:, 0],
         gradient=(lambda at, rows: function(None, at, rows)[:, 1:] * np.concatenate(signs)) if has_gradient else None,
@@ -73,26 +76,38 @@ def without_infinities(u: Array) -> Array:
     return np.where(np.isinf(u), np.clip(u, np.fmin.reduce(finite, axis=0), np.fmax.reduce(finite, axis=0)), u)
 
 
-def _mismatch_note(trace: Trace, computed: Array, single: bool) -> str:
-    """Describe a stored log density that differs from the model's by more than a constant."""
+def _compared(trace: Trace, computed: Array, single: bool) -> tuple[str, bool | None]:
+    """Compare the model's log density with the stored one.
+
+    Return a note if they differ by more than a constant and any added log weights; and whether the model is the one
+    that was sampled, and not the one that those weights lead to, if that can be told.
+    """
     name = next((name for name in ("lp", "logp") if name in trace.stats), None)
     if name is None or trace.stats[name].ndim != 2 or any(step in trace.stats for step in OTHER_STEPS):
-        return ""
+        return "", None
     stored = table(trace.stats[name])[:, 0]
     if stored.shape != computed.shape:
-        return ""
+        return "", None
     both = np.isfinite(stored) & np.isfinite(computed)
     if not both.any() or np.ptp(stored[both]) == 0:
-        return ""
+        return "", None
     single = single or any(array.dtype == np.float32 for array in (stored, *trace.posterior.data_vars.values()))
     size = np.median(np.abs(computed[both]))
     tolerance = 1e-2 + 1e-5 * size if single else 1e-4 + 1e-9 * size
-    # NumPyro stores the potential energy. The quantile forgives draws that were rounded onto a bound.
-    differences = (computed[both] - sign * stored[both] for sign in (1, -1))
-    error = min(np.quantile(np.abs(d - np.median(d)), 0.8) for d in differences)
+
+    def error_of(log_p: Array) -> float:
+        # NumPyro stores the potential energy. The quantile forgives draws that were rounded onto a bound.
+        rows = both & np.isfinite(log_p)
+        differences = (log_p[rows] - sign * stored[rows] for sign in (1, -1))
+        return min(float(np.quantile(np.abs(d - np.median(d)), 0.8)) for d in differences) if rows.any() else np.inf
+
+    error, added = error_of(computed), added_log_weights(trace)
+    if added is not None and error_of(computed - added) < min(error, tolerance):
+        return "", False
     if error <= tolerance:
-        return ""
-    return (
+        return "", True
+    note = (
         f"The trace does not belong to this model: its stored log density differs by about {error:.2g}. "
         "Pass the model, with the same data and priors, that was sampled."
     )
+    return note, None

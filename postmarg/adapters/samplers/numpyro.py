@@ -22,7 +22,7 @@ from postmarg.adapters.samplers.matching import element_order
 from postmarg.adapters.samplers.model_based import model_draws, without_infinities
 from postmarg.adapters.traces.alignment import in_trace_order
 from postmarg.adapters.traces.trace import SAMPLE_DIMS, Trace, dataset_from_arrays
-from postmarg.core.errors import InputError
+from postmarg.core.errors import InputError, own_filters
 from postmarg.core.types import Array, Seed
 from postmarg.posterior.inputs.draws import Draws, Variable
 
@@ -173,7 +173,7 @@ def _with_priors(draws: Draws, model: Any, args: Any, kwargs: Any, sites: dict[s
 def _log_prior(law: Any, shape: tuple[int, ...], element: int, x: Array) -> Array:
     values = np.broadcast_to(np.reshape(x, (-1, *[1] * len(shape))), (len(x), *shape))
     inside = np.asarray(law.support(values)) | np.asarray(law.support(np.nextafter(values, np.inf) + 1e-30))
-    with warnings.catch_warnings():
+    with own_filters():
         warnings.simplefilter("ignore")  # values outside the support are expected
         log_density = np.asarray(
             law.log_prob(np.where(np.asarray(law.support(values)), values, values + 1e-30)), dtype=float

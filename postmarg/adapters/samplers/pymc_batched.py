@@ -23,6 +23,7 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
 from scipy import special
 
+from postmarg.core.errors import own_filters
 from postmarg.core.types import Array
 
 VALUES_AT_ONCE = 2**16  # in the largest intermediate array, which then stays in cache
@@ -51,7 +52,7 @@ def batched(flat: Any, output: Any) -> Callable[[Array], Array | None]:
 
     def evaluate(table: Array) -> Array | None:
         # Without these flags, folding a constant would call the compiler after all.
-        with warnings.catch_warnings(), pytensor.config.change_flags(cxx="", linker="py"):
+        with own_filters(), pytensor.config.change_flags(cxx="", linker="py"):
             warnings.simplefilter("ignore")
             try:
                 if not program:

@@ -8,6 +8,7 @@ DIVERGING = ("diverging", "divergent", "divergent__", "numerical_error")  # the 
 LOG_WEIGHT = ".log_weight"  # reserved by R's posterior package
 COBAYA = ("weight", "minuslogpost")  # together they mark Cobaya's chains, whose weights are repeats
 WEIGHT_WORDS = {"weight", "weights", "wt", "wts", "logweight", "logwt", "logw", "multiplicity"}
+WEIGHT_WORDS |= {"logweights", "logwts", "lnweight", "lnweights", "lnw", "lnwt"}
 WEIGHT_QUALIFIERS = {"", "log", "ln", "importance", "sample", "sampling", "posterior", "smc", "psis", "normalized"}
 WARM_UP = ("warmup", "warm_up", "is_warmup", "tune", "tuning", "burnin", "burn_in")
 # From PyMC, nutpie, NumPyro, Turing, emcee and Cobaya.
@@ -27,8 +28,15 @@ def is_bookkeeping(name: str) -> bool:
 
 def is_weight(name: str) -> bool:
     """Say whether a column looks like the draws' weights. A name such as birth_weight does not."""
-    words = set(re.split(r"[._ ]", name.casefold()))
-    return words == {"log", "w"} or (bool(words & WEIGHT_WORDS) and words <= WEIGHT_WORDS | WEIGHT_QUALIFIERS)
+    words = set(re.split(r"[-._ ()]", re.sub(r"(?<=[a-z])(?=W)", "_", name).casefold()))
+    return words - {""} in ({"log", "w"}, {"ln", "w"}) or (
+        bool(words & WEIGHT_WORDS) and words <= WEIGHT_WORDS | WEIGHT_QUALIFIERS
+    )
+
+
+def is_log_weight(name: str) -> bool:
+    """Say whether a column that looks like weights holds their logarithms."""
+    return bool(re.search(r"log|(?<![a-z])ln", name.casefold()))
 
 
 def is_statistic(name: str) -> bool:

@@ -19,21 +19,18 @@ from postmarg.adapters.tables.columns import (
     WARM_UP,
     is_bookkeeping,
     is_statistic,
-    is_weight,
 )
 from postmarg.adapters.tables.long_tables import Element, widened
 from postmarg.adapters.traces import alignment
-from postmarg.adapters.traces.trace import SAMPLE_DIMS, WEIGHT, Trace
+from postmarg.adapters.traces.trace import ADDED, LOG_DENSITY, SAMPLE_DIMS, WEIGHT, Trace
+from postmarg.adapters.traces.weights import AS_WEIGHTS
 from postmarg.core.errors import InputError, listing, unknown_name, warn
 from postmarg.core.types import Array
 
+OURS = (LOG_DENSITY, *ADDED.values())  # columns that were joined to the table, to be sorted with it
 _GRADIENT = re.compile(r"grad(?:ient)?[_ ](.+)", re.IGNORECASE)
 _ELEMENT = re.compile(r"([^\[\]]+)\[(.+)\]")
 
-LIKE_A_WEIGHT = (
-    "The column {0!r} looks like a weight, but was taken for a parameter. If it holds weights, pass "
-    'weights="{0}"; if it holds their logarithms, rename it ".log_weight".'
-)
 LIKE_WARM_UP = "The column {!r} seems to mark warm-up draws, which were kept. Drop those rows."
 LIKE_A_STATISTIC = (
     "The column {0!r} looks like one of the sampler's statistics, but was taken for a parameter. "
@@ -41,17 +38,22 @@ LIKE_A_STATISTIC = (
 )
 
 
-def with_columns(draws: pd.DataFrame, gradients: Any, weights: Any) -> tuple[pd.DataFrame, Any, Any]:
-    """Join gradients and weights that have a value per row to the table. Return it, and what is left of them."""
+def with_columns(draws: pd.DataFrame, gradients: Any, by_name: dict[str, Any]) -> tuple[pd.DataFrame, Any, set[str]]:
+    """Join gradients, and statistics that have a value per row, to the table.
+
+    Return it, what is left of the gradients, and the names of the statistics that were joined.
+    """
     added = {}
     if isinstance(gradients, pd.DataFrame | dict) and all(np.ndim(gradients[c]) == 1 and c in draws for c in gradients):
         added = {f"grad_{c}": by_row(gradients[c], draws, "gradients") for c in gradients if not is_bookkeeping(str(c))}
         gradients = None
     elif isinstance(gradients, pd.DataFrame):
         raise unknown_name(next(c for c in gradients if c not in draws), draws.columns, "column, named in gradients=,")
-    if not isinstance(weights, str | None) and np.shape(weights) == (len(draws),):
-        added[WEIGHT], weights = by_row(weights, draws, "weights"), None
-    return pd.concat([draws, pd.DataFrame(added, index=draws.index)], axis=1) if added else draws, gradients, weights
+    joined = {name for name, given in by_name.items() if np.shape(given) == (len(draws),)}
+    added |= {
+        name: by_row(by_name[name], draws, "log densities" if name == LOG_DENSITY else "weights") for name in joined
+    }
+    return pd.concat([draws, pd.DataFrame(added, index=draws.index)], axis=1) if added else draws, gradients, joined
 
 
 def by_row(column: Any, draws: pd.DataFrame, what: str) -> Array:
@@ -97,11 +99,29 @@ def from_frame(frame: pd.DataFrame, source: str, drop_text: bool = False) -> Tra
         groups["gradients"] = _dataset(columns, gradients, gradients, elements)
     # A name such as energy may be a parameter's, so only a known format or Stan's suffix rules a column out.
     own = [name for name in columns if is_statistic(name) and (weighted_by == COBAYA[0] or name.endswith("__"))]
-    suspects = {name: LIKE_A_WEIGHT.format(name) for name in columns if is_weight(name)}
-    suspects |= {name: LIKE_WARM_UP.format(name) for name in columns if _marks_warm_up(name, columns[name])}
+    suspects = {name: LIKE_WARM_UP.format(name) for name in columns if _marks_warm_up(name, columns[name])}
     suspects |= {name: LIKE_A_STATISTIC.format(name) for name in columns if is_statistic(name) and name not in own}
     suspects = {name: caution for name, caution in suspects.items() if name not in gradients}
-    return Trace(groups, tuple(lengths) if shape[0] != len(lengths) else (), tuple(own), suspects, weighted_by)
+    omitted = {name: _role(name, frame, weighted_by) for name in frame if name not in columns and name not in OURS}
+    omitted |= {name: "a statistic of the sampler" for name in columns if name.endswith("__")}
+    lengths = lengths if shape[0] != len(lengths) else []
+    return Trace(groups, tuple(lengths), tuple(own), suspects, weighted_by, omitted=omitted)
+
+
+def _role(name: str, frame: pd.DataFrame, weighted_by: str) -> str:
+    """Say what a column is that holds no draws."""
+    if is_bookkeeping(name):
+        return "a label of the rows"
+    if name == weighted_by:
+        return AS_WEIGHTS
+    if not pd.api.types.is_numeric_dtype(frame[name]):
+        return "text"
+    return "a gradient" if _GRADIENT.fullmatch(name) else "a statistic of the sampler"
+
+
+def gathered(columns: dict[str, Array]) -> xr.Dataset:
+    """Return columns shaped (chain, draw) as variables, with names such as "b[1]" and "b[2]" as one array."""
+    return _dataset(columns, {}, columns, {})
 
 
 def _marks_warm_up(name: str, values: Array) -> bool:
@@ -140,8 +160,7 @@ def _take_statistics(columns: dict[str, Array]) -> tuple[xr.Dataset, str]:
             found[WEIGHT] = np.exp(logs - np.fmax.reduce(logs, axis=None))
     elif set(COBAYA) <= set(columns):
         found[WEIGHT], weighted_by = columns.pop(COBAYA[0]), COBAYA[0]
-    if WEIGHT in columns:
-        found[WEIGHT] = columns.pop(WEIGHT)
+    found |= {name: columns.pop(name) for name in OURS if name in columns}
     return xr.Dataset({name: (SAMPLE_DIMS, values) for name, values in found.items()}), weighted_by
 
 

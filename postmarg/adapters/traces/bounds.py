@@ -64,7 +64,7 @@ def with_angles(draws: Draws, angles: Angles) -> Draws:
     """Treat variables as angles: cut each one's circle where its draws are sparse, and bound it there."""
     variables, blocks = dict(draws.variables), list(draws.blocks)
     pending = np.tile([-np.inf, np.inf], (draws.dimension, 1))
-    for name, period in _periods(angles).items():
+    for name, period in periods_of(angles).items():
         if name not in variables:
             raise unknown_name(name, variables, "variable, named in circular=,")
         variable = variables[name]
@@ -93,12 +93,16 @@ def with_angles(draws: Draws, angles: Angles) -> Draws:
             values=unwrapped,
             bounds=bounds,
             coordinates=coordinates,
-            function=None,
+            function=_unwrapping(variable.function, cut, period) if variable.function and variable.in_python else None,
             wraps_at=float(variable.bounds[0, 0]) if transformed else start,
             period=period,
             sampled_bounds=variable.bounds if transformed else None,
         )
     return _transformed(replace(draws, variables=variables, blocks=tuple(blocks)), pending)
+
+
+def _unwrapping(function: Function, cut: Array, period: float) -> Function:
+    return lambda at, rows: cut + (function(at, rows) - cut) % period
 
 
 def _cut(turns: Array, opposite: float, weights: Array) -> float:
@@ -110,7 +114,8 @@ def _cut(turns: Array, opposite: float, weights: Array) -> float:
     return opposite + emptiest / SECTORS if is_far_emptier else opposite
 
 
-def _periods(angles: Angles) -> dict[str, float]:
+def periods_of(angles: Angles) -> dict[str, float]:
+    """Return the period of each angle by name."""
     if not isinstance(angles, Mapping):
         return dict.fromkeys([angles] if isinstance(angles, str) else angles or [], TURN)
     for name, period in angles.items():

@@ -18,6 +18,7 @@ from postmarg.posterior.inputs.draws import Table, Variable
 
 SAMPLE_DIMS = ("chain", "draw")
 WEIGHT, LOG_DENSITY = "postmarg_weight", "postmarg_log_density"  # variables among the sampler's statistics
+ADDED = {"weights": "postmarg_added_weight", "log_weights": "postmarg_added_log_weight"}  # the same, by argument
 # An unlabelled array is refused at this many times more chains than draws: if its chains are short, or have no memory.
 SUSPECT_SHAPE, ABSURD_SHAPE = 4, 20
 FEWEST_STEPS = 20  # of a chain that is not "short"
@@ -32,7 +33,9 @@ class Trace:
     sampler's own, and `suspects` has a caution for each variable that looks as if it were no parameter.
     `weighted_by` is the column that gave the weights, if one did. Some sources also say which variables are
     `derived`, and give `bounds`, the `periods` of angles, `titles` in LaTeX, and their own `advice` on gradients.
-    A sampler that writes its warm-up into the chains `keeps_warm_up`.
+    A sampler that writes its warm-up into the chains `keeps_warm_up`, and may say how many rows of each were `tuning`.
+    Rows that are no chain, as a nested sampler's, are `independent`. `omitted` says why a column of the source gets no
+    density, and `assumption` is what the log density rests on, if the files do not state it all.
     """
 
     groups: Mapping[str, xr.Dataset]
@@ -47,6 +50,11 @@ class Trace:
     titles: Mapping[str, str] = field(default_factory=dict)
     keeps_warm_up: bool = False
     cautions: tuple[str, ...] = ()
+    format: str = ""
+    tuning: tuple[int, ...] = ()
+    independent: bool = False
+    omitted: Mapping[str, str] = field(default_factory=dict)
+    assumption: str = ""
 
     @property
     def posterior(self) -> xr.Dataset:

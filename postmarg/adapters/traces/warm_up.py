@@ -13,8 +13,8 @@ FAR_BELOW = 6.0
 MARGIN, LARGEST_SHARE = 3, 0.5
 
 DROPPED = (
-    "The first {} rows of the chains were dropped as burn-in, since they start far below the run's usual density. "
-    "To choose for yourself, pass discard=."
+    "The first {} rows of the chains were dropped as burn-in, since they start far below the run's usual density, "
+    "or the sampler was still tuning. To choose for yourself, pass discard=."
 )
 
 
@@ -23,13 +23,12 @@ def without_warm_up(trace: Trace) -> Trace:
     if not trace.keeps_warm_up or "lp" not in trace.stats:
         return trace
     chains = np.split(table(trace.stats["lp"])[:, 0], np.cumsum(trace.chain_lengths)[:-1])
-    low, middle, high = np.quantile(np.concatenate([chain[len(chain) // 2 :] for chain in chains]), [0.25, 0.5, 0.75])
-    counts = [
-        min(MARGIN * int(np.argmax(chain > middle)), int(LARGEST_SHARE * len(chain)))
-        if chain[0] < middle - FAR_BELOW * (high - low)
-        else 0
-        for chain in chains
-    ]
+    settled = np.concatenate([chain[len(chain) // 2 :] for chain in chains])
+    low, middle, high = np.quantile(np.maximum(settled, -1e300), [0.25, 0.5, 0.75])
+    counts = []
+    for chain, tuning in zip(chains, trace.tuning or [0] * len(chains), strict=False):
+        arrival = MARGIN * int(np.argmax(chain > middle)) if chain[0] < middle - FAR_BELOW * (high - low) else 0
+        counts.append(min(max(arrival, tuning), int(LARGEST_SHARE * len(chain))))
     if not any(counts):
         return trace
     short = trace.without_starts(counts)

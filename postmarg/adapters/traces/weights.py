@@ -1,26 +1,112 @@
-"""Importance weights on the draws."""
+"""Weights on the draws: the source's own, and those that the caller adds to them."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from postmarg.adapters.tables.columns import is_log_weight, is_weight
 from postmarg.adapters.traces import alignment
 from postmarg.adapters.traces.stacked import unstacked
-from postmarg.adapters.traces.trace import SAMPLE_DIMS, WEIGHT, Trace
-from postmarg.core.errors import InputError, unknown_name
-from postmarg.posterior.diagnostics.chains import FEWEST_EFFECTIVE
-from postmarg.posterior.inputs.draws import Draws, read_columns
+from postmarg.adapters.traces.trace import ADDED, SAMPLE_DIMS, WEIGHT, Trace, table
+from postmarg.core.errors import InputError, listing, unknown_name
+from postmarg.core.types import Array
+from postmarg.posterior.inputs.draws import Draws
+from postmarg.posterior.inputs.reweighting import with_log_weights
 
-LARGEST_WEIGHT = 0.03  # of their sum: the share of one batch, whose spread could then not show it
+AS_WEIGHTS = "the weight of each row"
+SAME = 1e-6  # in logs: weights that are this close to proportional are one set, given twice
+
+TAKEN_FOR_WEIGHTS = "The column {!r} was taken for the {} of the draws. If it is a parameter, pass weights=False."
+NOT_WEIGHTS = (
+    "The column {0!r} is named like a weight, but has negative values, so it was left out. If it holds log weights, "
+    'pass log_weights="{0}". If it is a parameter, pass weights=False.'
+)
 
 
-def attached(trace: Trace, weights: Any) -> tuple[Trace, str | None]:
-    """Put an array of weights into the trace, to be selected with the draws. Return that, and any name of weights."""
-    if weights is None or isinstance(weights, str):
-        return trace, None if weights == trace.weighted_by else weights
-    return with_statistic(trace, WEIGHT, weights, "weights"), None
+def logs_of(weights: Array, argument: str = "weights") -> Array:
+    """Return the logs of weights, which must be finite and not negative."""
+    bad = ~(np.isfinite(weights) & (weights >= 0))
+    if bad.any() or not weights.any():
+        raise InputError(
+            f"{argument} must be finite, not negative and not all zero, but {bad.sum() or weights.size} are not. "
+            "If they are logarithms, pass them as log_weights=."
+        )
+    with np.errstate(divide="ignore"):
+        return np.log(weights)
+
+
+def attached(trace: Trace, given: Any, argument: str) -> Trace:
+    """Put `weights` or `log_weights`, an array or a name, among the statistics, to be selected with the draws."""
+    if given is None or given is False or (isinstance(given, str) and given == trace.weighted_by):
+        return trace
+    if isinstance(given, str):
+        trace, given = _without(trace, given, argument)
+    return with_statistic(trace, ADDED[argument], given, argument)
+
+
+def _without(trace: Trace, name: str, argument: str) -> tuple[Trace, Array]:
+    """Take out a variable that holds weights."""
+    group = trace.posterior if name in trace.posterior else trace.stats
+    if name not in group or not set(SAMPLE_DIMS) <= set(group[name].dims):
+        raise unknown_name(name, trace.posterior.data_vars, f"variable, named in {argument}=,")
+    groups = {**trace.groups, "posterior": trace.posterior.drop_vars(name, errors="ignore")}
+    statistics = tuple(own for own in trace.statistics if own != name)
+    shorter = replace(trace, groups=groups, statistics=statistics, omitted={**trace.omitted, name: AS_WEIGHTS})
+    return shorter, np.asarray(table(group[name]), dtype=float).ravel()
+
+
+def with_guessed_weights(trace: Trace, parameters: Collection[str]) -> Trace:
+    """Take a column that is named like a weight for one, unless it is among those known to be `parameters`."""
+    scalars = [str(name) for name, array in trace.posterior.items() if array.ndim == 2 and array.dtype.kind in "iuf"]
+    found = {}
+    for name in (name for name in scalars if is_weight(name) and name not in parameters):
+        trace, values = _without(trace, name, "weights")
+        if is_log_weight(name):
+            found[name] = values
+        elif np.nanmin(values) < 0:
+            omitted = {**trace.omitted, name: "named like a weight"}
+            trace = replace(trace, omitted=omitted, cautions=(*trace.cautions, NOT_WEIGHTS.format(name)))
+        else:
+            found[name] = logs_of(values, f"The weights in the column {name!r}")
+    given = [own for own in (_own_logs(trace), added_log_weights(trace)) if own is not None]
+    others = {name: logs for name, logs in found.items() if not any(_are_alike(logs, own) for own in given)}
+    if not others:
+        return trace
+    name, logs = next(iter(others.items()))
+    if WEIGHT in trace.stats or not all(_are_alike(logs, other) for other in others.values()):
+        names = listing(map(repr, filter(None, [trace.weighted_by, *others])))
+        raise InputError(
+            f"Several columns look like weights, and differ: {names}. Keep one, and drop or rename the rest."
+        )
+    with np.errstate(invalid="ignore"):  # a NaN is reported later, with its count
+        trace = with_statistic(trace, WEIGHT, np.exp(logs - np.fmax.reduce(logs)), "weights")
+    caution = TAKEN_FOR_WEIGHTS.format(name, "log weights" if is_log_weight(name) else "weights")
+    return replace(trace, weighted_by=name, cautions=(*trace.cautions, caution))
+
+
+def _are_alike(first: Array, second: Array) -> bool:
+    with np.errstate(invalid="ignore"):
+        return bool(np.allclose(np.exp(first - first.max()), np.exp(second - second.max()), rtol=SAME, atol=1e-14))
+
+
+def _own_logs(trace: Trace) -> Array | None:
+    own = trace.weights()
+    return None if own is None else logs_of(own, "The source's own weights")
+
+
+def added_log_weights(trace: Trace) -> Array | None:
+    """Return the logs of the weights that the caller has added, if any."""
+    parts = []
+    if ADDED["weights"] in trace.stats:
+        parts.append(logs_of(table(trace.stats[ADDED["weights"]])[:, 0]))
+    if ADDED["log_weights"] in trace.stats:
+        parts.append(logs := table(trace.stats[ADDED["log_weights"]])[:, 0])
+        if (bad := np.isnan(logs) | np.isposinf(logs)).any():
+            raise InputError(f"log_weights must be numbers or −inf, but {bad.sum()} are NaN or +inf. Mend those.")
+    return np.sum(parts, axis=0) if parts else None
 
 
 def with_statistic(trace: Trace, name: str, given: Any, argument: str) -> Trace:
@@ -43,36 +129,17 @@ def with_statistic(trace: Trace, name: str, given: Any, argument: str) -> Trace:
     return replace(trace, groups={**trace.groups, "sample_stats": statistics})
 
 
-def with_weights(draws: Draws, weights: Any) -> Draws:
-    """Attach weights given as an array, or as the name of a variable. Only their ratios matter."""
-    if weights is None:
+def with_weights(draws: Draws, trace: Trace) -> Draws:
+    """Attach the source's own weights, times any that the caller has added. Only their ratios matter."""
+    own, added = _own_logs(trace), added_log_weights(trace)
+    if own is not None:
+        draws = with_log_weights(draws, own)
+    if added is None or (own is not None and _are_alike(own, added)):
         return draws
-    if isinstance(weights, str):
-        if weights not in draws.variables:
-            raise unknown_name(weights, draws.variables, "variable, named in weights=,")
-        variables = dict(draws.variables)
-        column = variables.pop(weights)
-        weights, draws = (
-            read_columns(column.values, np.arange(column.size)).ravel(),
-            replace(draws, variables=variables),
-        )
-    values = np.array(weights, dtype=float)
-    shape = (len(draws.chain_lengths), draws.chain_lengths[0])
-    if values.shape not in (shape, (draws.count,)):
-        raise InputError(f"weights has shape {values.shape}, but the draws have (chain, draw) shape {shape}.")
-    bad = ~(np.isfinite(values) & (values >= 0))
-    if bad.any() or not values.any():
-        raise InputError(
-            f"weights must be finite, not negative and not all zero, but {bad.sum() or values.size} are not. "
-            "For log weights, pass np.exp(log_w - log_w.max())."
-        )
-    values = values.ravel() / values.max()
-    effective, share = values.sum() ** 2 / (values @ values), 1 / values.sum()
-    note = (
-        f"The weights are dominated by few draws: the largest holds {share:.0%}, and they are worth {effective:.0f} "
-        "equal ones. Draw from a proposal that is wider, or closer to the target."
-    )
-    dominated = effective < FEWEST_EFFECTIVE or share > LARGEST_WEIGHT
-    problems = (*draws.problems, note) if dominated else draws.problems
-    # A weight this small changes nothing, and its draw would only stretch the mesh.
-    return replace(draws, importance=values * (values > 1e-14), problems=problems)
+    # Whole numbers count the repeats of a Metropolis chain, and leave its target as it was.
+    repeats = np.exp(np.minimum(added, 50))
+    are_repeats = own is None and ADDED["log_weights"] not in trace.stats and not draws.describes_the_run
+    are_repeats = are_repeats and repeats.min() > 0.5 and np.allclose(repeats, np.round(repeats), rtol=0, atol=1e-9)
+    if are_repeats or np.ptp(np.maximum(added, -1e300)) < SAME:
+        return with_log_weights(draws, added)
+    return replace(with_log_weights(draws, added), unsettled=None if draws.describes_the_run is False else added)

@@ -45,7 +45,7 @@ def arranged(draws: Draws, selections: list[Selection]) -> Draws:
     probes = _probes(draws, selections)
     if not len(probes):
         return draws
-    if walkers := _walkers(probes[:, :PROBED_DRAWS]):
+    if not draws.independent and (walkers := _walkers(probes[:, :PROBED_DRAWS])):
         walker = np.arange(draws.count) % walkers
         copied = np.mean((probes[:, walkers:] == probes[:, :-walkers]).all(axis=0)) > COPIED
         lengths = tuple(np.bincount(walker).tolist())
@@ -55,6 +55,8 @@ def arranged(draws: Draws, selections: list[Selection]) -> Draws:
     origin, caution = _scattered_repeats(probes), SORTED
     if origin is not None:
         caution = RESAMPLED.format(origin.max() + 1, draws.count)
+    elif draws.independent:  # the line on what was read has said so
+        origin, caution = np.arange(draws.count), ""
     elif draws.importance is not None and _is_sorted(draws.importance, draws.chain_lengths):
         origin = np.arange(draws.count)
     else:

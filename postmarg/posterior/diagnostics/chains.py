@@ -7,8 +7,8 @@ from postmarg import arviz_compat
 from postmarg.core.batches import BATCHES, FOLDS, batch_starts
 from postmarg.core.types import Array
 from postmarg.posterior.diagnostics import shape
+from postmarg.posterior.inputs.reweighting import FEWEST_EFFECTIVE
 
-FEWEST_EFFECTIVE = 100  # about three for each batch
 # A run that loses less than this factor to autocorrelation mixes well, however short it is.
 WELL_MIXED = 5
 # By chance, R-hat − 1 reaches about 10 / ESS once in a thousand runs. This is for an ESS of 40% of the draws.
@@ -29,7 +29,15 @@ SHORTEST_CHAIN = 20  # draws that R-hat and the ESS can be computed from
 R_HAT_STRICT, R_HAT_LOOSE = 1.01, 1.05  # ArviZ's and Stan's usual limits; the first if the folds disagree too
 TAIL_ONE_IN = 20  # the tail ESS is that of the 5% and 95% points
 FOLDS_DIFFER = 9  # an F(3, 28) statistic passes this once in 4,000
+STRETCHES = 16  # of each chain, half of them in each of its halves
+# The halves differ from this t, which 14 degrees of freedom pass once in 30,000, and by this share of the sd.
+HALVES_DIFFER, WORTH_A_FLAG = 6.0, 0.1
+FEWEST_WALKERS = 16  # for the spread among them to give that t an error too
 
+DRIFTS = (
+    "The first and the second half of the run disagree, by {:.1g} sd. If it was still drifting, drop more burn-in with "
+    "discard=. If it was resumed with another likelihood or prior, keep one part."
+)
 REMEDY = "Raise target_accept or reparametrise the model, and sample again."
 
 
@@ -140,9 +148,11 @@ def _by_chain(values: Array, chain_lengths: tuple[int, ...]) -> Array:
 def mixing_notes(values: Array, ordered: Array, chain_lengths: tuple[int, ...]) -> list[str]:
     """Describe a poor R-hat or a poor ESS. `ordered` is `values`, sorted."""
     notes: list[str] = []
-    effective, disagreement = _screen(values, ordered)
+    terms = _indicators(values, ordered)
+    effective, disagreement = _screen(terms)
+    drifts = [DRIFTS.format(drift)] if (drift := _drift(terms[:2], chain_lengths)) else []
     if effective > 4 * FEWEST_EFFECTIVE and not disagreement and len(chain_lengths) <= BATCHES // 4:
-        return notes
+        return drifts
     chains = _by_chain(values, chain_lengths)
     r_hat, ess = arviz_compat.convergence(chains)
     if len(chains) > BATCHES // 4 and r_hat < WALKERS_APART:
@@ -155,7 +165,7 @@ def mixing_notes(values: Array, ordered: Array, chain_lengths: tuple[int, ...]) 
     ess, needed = ess * len(values) / chains.size, min(FEWEST_EFFECTIVE, len(values) // WELL_MIXED)
     if ess < needed:
         notes.append(f"The effective sample size (ESS) is {ess:.0f}, under {needed}. Take more draws.")
-    return notes
+    return notes + drifts
 
 
 def _in_groups(chains: Array) -> Array:
@@ -168,15 +178,40 @@ def _in_groups(chains: Array) -> Array:
     return chains[: FOLDS * size, : 2 * half].reshape(FOLDS, size, 2, half).transpose(0, 2, 1, 3).reshape(FOLDS, -1)
 
 
-def _screen(values: Array, ordered: Array) -> tuple[float, bool]:
+def _indicators(values: Array, ordered: Array) -> Array:
+    """Return four bounded rows whose means show the centre, the spread and the two tails."""
+    n = len(values)
+    low, middle, high = ordered[[n // TAIL_ONE_IN, n // 2, -1 - n // TAIL_ONE_IN]]
+    bulk = (np.clip(values, low, high) - middle) / (high - low or 1.0)
+    return np.stack([bulk, np.abs(bulk), values <= low, values >= high])
+
+
+def _drift(terms: Array, chain_lengths: tuple[int, ...]) -> float:
+    """Return how far the halves of the chains are apart, in sds of some rows; or zero if chance explains it."""
+    lengths = np.array(chain_lengths)
+    if lengths.min() < STRETCHES:
+        return 0.0
+    starts = ((lengths.cumsum() - lengths)[:, None] + lengths[:, None] * np.arange(STRETCHES) // STRETCHES).ravel()
+    sums = np.add.reduceat(terms, starts, axis=1).reshape(len(terms), len(lengths), 2, -1)
+    counts = np.diff(starts, append=lengths.sum()).reshape(len(lengths), 2, -1)
+    means = sums.sum(axis=1) / counts.sum(axis=0)
+    gaps = np.abs(np.diff(means.mean(axis=2))[:, 0])
+    errors = np.sqrt(means.var(axis=2, ddof=1).sum(axis=1) / (STRETCHES // 2))
+    if len(lengths) >= FEWEST_WALKERS:  # a steady drift inflates the spread along the run, but not that among walkers
+        among = np.diff(sums.sum(axis=3) / counts.sum(axis=2))[..., 0].std(axis=1, ddof=1) / np.sqrt(len(lengths))
+        errors = np.minimum(errors, among)
+    if not (is_clear := gaps > HALVES_DIFFER * errors).any():
+        return 0.0
+    size = float((gaps / (terms.std(axis=1) + 1e-300))[is_clear].max())
+    return size if size > WORTH_A_FLAG else 0.0
+
+
+def _screen(terms: Array) -> tuple[float, bool]:
     """Return a rough ESS, and whether the folds differ by more than their batches explain.
 
     ArviZ's diagnostics cost as much as the density, so they run only when this raises a doubt.
     """
-    n = len(values)
-    low, middle, high = ordered[[n // TAIL_ONE_IN, n // 2, -1 - n // TAIL_ONE_IN]]
-    bulk = (np.clip(values, low, high) - middle) / (high - low or 1.0)
-    terms = np.stack([bulk, np.abs(bulk), values <= low, values >= high])
+    n = terms.shape[1]
     starts = batch_starts(n)
     means = np.add.reduceat(terms, starts, axis=1) / np.diff(starts, append=n)
     variance = np.einsum("in,in->i", terms, terms) / n - means.mean(axis=1) ** 2

@@ -186,6 +186,23 @@ class Draws:
         Whether the variables' functions compute in it.
     statistics : tuple of str
         The variables that are the sampler's own. They are estimated only if they are asked for by name.
+    source : str
+        A line that says what was read.
+    omitted : mapping
+        Why a column of the source gets no density.
+    independent : bool
+        Whether the order of the draws means nothing, as in a nested run.
+    assumption : str
+        What the log density rests on, if the source does not state it all.
+    describes_the_run : bool, optional
+        Whether the gradients or the log density belong to the draws as they came, or else to those with the caller's
+        weights. None if that is not known.
+    unsettled : ndarray, optional
+        The logs of the caller's weights, while the gradients or the log density may lack them.
+    is_reweighted : bool
+        Whether the target is another than the one that any model describes.
+    new_cut : callable, optional
+        A constraint that a reweighting has added.
     """
 
     variables: Mapping[str, Variable]
@@ -206,6 +223,14 @@ class Draws:
     gradient: Function | None = field(default=None, repr=False)
     log_values: Array | None = None
     constraint: Callable[..., Any] | None = field(default=None, repr=False)
+    source: str = ""
+    omitted: Mapping[str, str] = field(default_factory=dict)
+    independent: bool = False
+    assumption: str = ""
+    describes_the_run: bool | None = None
+    unsettled: Array | None = None
+    is_reweighted: bool = False
+    new_cut: Callable[..., bool] | None = field(default=None, repr=False)
 
     @property
     def count(self) -> int:
@@ -256,6 +281,14 @@ class Draws:
         bare = replace(self, log_density=None, gradient=None, log_values=None)
         return replace(bare, variables=variables, blocks=(), gradient_fault="", advice=advice)
 
+    def alone(self, reason: str, what: str = "The log density was") -> "Draws":
+        """Return the draws alone, with a note on each variable that says why."""
+        bare, note = (
+            self.without_gradients(f"{what} not used: {reason}."),
+            f"Estimated from draws alone, because {reason}.",
+        )
+        return replace(bare, variables={name: replace(own, note=note) for name, own in bare.variables.items()})
+
     def take(self, rows: Array, chain_lengths: tuple[int, ...]) -> "Draws":
         """Return some of the draws, as chains of the given lengths."""
         return replace(
@@ -265,6 +298,7 @@ class Draws:
             importance=None if self.importance is None else self.importance[rows],
             diverging=None if self.diverging is None else self.diverging[rows],
             log_values=None if self.log_values is None else self.log_values[rows],
+            unsettled=None if self.unsettled is None else self.unsettled[rows],
             chain_lengths=chain_lengths,
             rows=self.source_rows[rows],
         )

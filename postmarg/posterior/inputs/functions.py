@@ -52,25 +52,27 @@ def with_derived(draws: Draws, derived: Mapping[str, Callable[..., Any]] | None,
     for name, function in derived.items():
         if name in draws.variables:
             raise InputError(f"The derived quantity {name!r} has the name of a variable. Give it another.")
-        draws = replace(draws, variables={**draws.variables, name: _variable(draws, name, function, progress)})
+        draws = replace(draws, variables={**draws.variables, name: variable_of(draws, name, function, progress)})
     return draws
 
 
 def with_constraint(draws: Draws, constraint: Callable[..., Any] | None) -> Draws:
     """Declare a cut in the prior, which the draws must respect."""
     if constraint is None:
-        return draws
+        return replace(draws, constraint=draws.new_cut)
     if not callable(constraint):
         raise InputError('constraint must be a function of one draw, as in lambda p: p["w0"] + p["wa"] < 0.')
-    draws = replace(draws, constraint=constraint)
+    draws, new_cut = replace(draws, constraint=constraint), draws.new_cut
     refused = ~allowed_by(draws, lambda variable: np.asarray(variable.values), draws.count)
     if refused.sum() > ROUNDED_ACROSS * draws.count:
         raise InputError(
             f"The constraint is false at {refused.sum():,} of the {draws.count:,} draws, such as draw "
             f"{refused.argmax()}. It must be true wherever the run's own prior allowed a draw. To impose a new cut, "
-            "give those draws the weight zero with weights= as well."
+            "pass reweight= a function that is -np.inf beyond it."
         )
-    return draws
+    return (
+        replace(draws, constraint=lambda draw: bool(np.all(constraint(draw))) and new_cut(draw)) if new_cut else draws
+    )
 
 
 def allowed_by(draws: Draws, table_of: Callable[[Variable], Array], count: int) -> Array:
@@ -120,9 +122,12 @@ def allowed_at(draws: Draws, at: Array, places: Array) -> Array | None:
     return None if unknown else allowed
 
 
-def _variable(draws: Draws, name: str, function: Callable[..., Any], progress: bool | None) -> Variable:
+def variable_of(
+    draws: Draws, name: str, function: Callable[..., Any], progress: bool | None, kind: str = "The derived quantity"
+) -> Variable:
+    """Evaluate a function at each draw, and tie it to the coordinates that it reads. `kind` names it in errors."""
     draw = _Draw(draws.variables, lambda variable: _as_stored(variable, np.asarray(variable.values)))
-    values = _at_the_draws(name, function, draw, draws.count, progress)
+    values = _at_the_draws(name, function, draw, draws.count, progress, kind)
     coords = {f"{name}_dim_{axis}": np.arange(size) for axis, size in enumerate(values.shape[1:])}
     values = values.reshape(draws.count, -1)
     bounds, size = np.tile([-np.inf, np.inf], (values.shape[1], 1)), values.shape[1]
@@ -151,7 +156,9 @@ def _variable(draws: Draws, name: str, function: Callable[..., Any], progress: b
     return replace(plain, function=elsewhere, inputs=inputs, in_python=True)
 
 
-def _at_the_draws(name: str, function: Callable[..., Any], draw: _Draw, count: int, progress: bool | None) -> Array:
+def _at_the_draws(
+    name: str, function: Callable[..., Any], draw: _Draw, count: int, progress: bool | None, kind: str
+) -> Array:
     results: list[Array] = []
     with progress_bar(count, name, "draw", progress) as bar, np.errstate(all="ignore"):
         for draw.row in range(count):
@@ -159,12 +166,12 @@ def _at_the_draws(name: str, function: Callable[..., Any], draw: _Draw, count: i
                 result = np.array(function(draw))
             except Exception as error:
                 raise InputError(
-                    f"The derived quantity {name!r} failed at draw {draw.row} with {type(error).__name__}: "
+                    f"{kind} {name!r} failed at draw {draw.row} with {type(error).__name__}: "
                     f"{first_line(error).rstrip('.')}. It is given one draw, as a mapping from names to NumPy values."
                 ) from error
             if result.dtype.kind not in "biuf" or not result.size or (results and result.shape != results[0].shape):
                 raise InputError(
-                    f"The derived quantity {name!r} must give a real number, or an array of one shape, "
+                    f"{kind} {name!r} must give a real number, or an array of one shape, "
                     f"but at draw {draw.row} it gave {first_line(Exception(repr(result.tolist())))}."
                 )
             results.append(result)

@@ -11,6 +11,10 @@ from postmarg.posterior.inputs.selection import Selection
 
 FEWEST_DRAWS, MOST_DRAWS = 100, 20_000_000
 CHECKED_VALUES = 2**18  # at a time
+FEW_LEFT = (
+    "The weights leave too few draws: {}, where at least {} are needed. The run hardly reaches the weighted posterior, "
+    "so sample that instead."
+)
 NOT_FINITE = (
     "The model's gradient of {!r} is NaN or infinite at {} draw(s). Look for a stuck chain or an overflow; "
     'nan_policy="omit" drops those draws, and uses the gradients of the rest.'
@@ -50,6 +54,8 @@ def validated(draws: Draws, selections: Sequence[Selection], nan_policy: str) ->
     if bad.any():
         kept = np.add.reduceat(~bad, np.cumsum([0, *draws.chain_lengths[:-1]]), dtype=int)
         draws = draws.take(np.flatnonzero(~bad), tuple(kept[kept > 0].tolist()))
+    if draws.count < FEWEST_DRAWS and draws.importance is not None and len(bad) >= FEWEST_DRAWS:
+        raise InputError(FEW_LEFT.format(draws.count, FEWEST_DRAWS))
     if draws.count < FEWEST_DRAWS:
         raise InputError(
             f"{selections[0].name!r} has too few draws: {draws.count}, where at least {FEWEST_DRAWS} are needed. "

@@ -34,11 +34,13 @@ class Marginals(Mapping[str, Marginal]):
     Attributes
     ----------
     skipped : mapping
-        The labels that have no density, each with the reason: discrete, or constant.
+        The labels that have no density, each with the reason, such as discrete, constant, or the weights.
     cautions : tuple of str
         Reasons for care that concern the run as a whole, such as a few divergences. They flag no marginal.
     workers : int
         The processes that `summary` may use.
+    source : str
+        For files and samplers' objects, what was read: the format, the chains, the weights and any burn-in.
     """
 
     marginals: Mapping[str, Marginal]
@@ -46,6 +48,7 @@ class Marginals(Mapping[str, Marginal]):
     selections: tuple[Selection, ...]
     cautions: tuple[str, ...] = ()
     workers: int = 1
+    source: str = ""
 
     __eq__ = object.__eq__
     __hash__ = object.__hash__
@@ -82,7 +85,7 @@ class Marginals(Mapping[str, Marginal]):
         from postmarg.posterior.results.summary import summarise
 
         shown, rest = list(self)[: notebook.MOST_ROWS], list(self)[notebook.MOST_ROWS :]
-        table = summarise({label: self[label] for label in shown}, None, None, self.cautions)
+        table = summarise({label: self[label] for label in shown}, None, None, self.cautions, source=self.source)
         flagged = {label: self[label].notes for label in rest if not self[label].reliable}
         skipped = {label: [f"No density: {reason}."] for label, reason in self.skipped.items()}
         more = notebook.paragraphs([f"summary() has {len(rest):,} more rows."] if rest else [])
@@ -171,7 +174,7 @@ class Marginals(Mapping[str, Marginal]):
         """
         from postmarg.posterior.results.summary import summarise
 
-        table = summarise(self, prob, ref_val, self.cautions, self.workers)
+        table = summarise(self, prob, ref_val, self.cautions, self.workers, self.source)
         doubted = [label for label in self if self[label].reliable and not table["reliable"][label]]
         if doubted:
             warn(f"Partly unreliable: {listing(doubted)}. {doubted[0]}: {table.attrs['notes'][doubted[0]][0]}")
@@ -200,7 +203,7 @@ class Marginals(Mapping[str, Marginal]):
         """
         from postmarg.posterior.results.summary import summarise
 
-        table = summarise(self, prob, ref_val, self.cautions, self.workers)
+        table = summarise(self, prob, ref_val, self.cautions, self.workers, self.source)
         labels: dict[str, list[str]] = {}
         for label, notes in table.attrs["notes"].items():
             for note in notes:

@@ -136,6 +136,7 @@ class Pairs(Mapping[tuple[str, str], Pair]):
             keys.setdefault(note, []).append(f"({a}, {b})")
         return [
             *(f"{listing(own)}: {note}" for note, own in keys.items()),
+            *filter(None, [self.marginals.source]),
             *(f"Caution: {own}" for own in self.cautions),
         ]
 

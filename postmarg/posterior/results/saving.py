@@ -1,6 +1,7 @@
 """Write a result to disk. The formats are described in docs/command-line.md."""
 
 import csv
+import io
 import json
 import math
 import os
@@ -13,7 +14,7 @@ import xarray as xr
 
 from postmarg import labels
 from postmarg.core.errors import InputError
-from postmarg.core.files import replacing
+from postmarg.core.files import replacing, uninterrupted
 from postmarg.core.types import Array
 from postmarg.posterior.density.stored import ArrayWriter, Entry
 from postmarg.posterior.inputs.selection import Selection
@@ -45,6 +46,10 @@ class Result(Protocol):
     @property
     def cautions(self) -> tuple[str, ...]:
         """The notes about the run as a whole."""
+
+    @property
+    def source(self) -> str:
+        """What was read."""
 
     def to_xarray(self) -> xr.Dataset:
         """Return the curves."""
@@ -118,6 +123,7 @@ def _index(result: Result, writer: ArrayWriter) -> Entry:
         "marginals": [marginal.stored(writer) for marginal in result.marginals.values()],
         "skipped": dict(result.skipped),
         "cautions": result.cautions,
+        "source": result.source,
         "variables": [
             {
                 "name": s.name,
@@ -135,15 +141,14 @@ def _write_state(curves: xr.Dataset, index: Entry, writer: ArrayWriter, path: Pa
     arrays["index"] = np.frombuffer(json.dumps(index).encode(), dtype=np.uint8)
     curves = _storable(curves)
     curves.attrs |= {"postmarg_format": FORMAT, "postmarg_version": __version__}
-    curves.to_netcdf(path, engine="h5netcdf")
     state = xr.Dataset({name: (f"{name}_offset", array) for name, array in arrays.items()})
-    state.to_netcdf(
-        path,
-        mode="a",
-        group=STATE,
-        engine="h5netcdf",
-        encoding={name: {"fletcher32": True} for name in arrays if arrays[name].size},
-    )
+    checksums = {name: {"fletcher32": True} for name in arrays if arrays[name].size}
+    # HDF5 does not survive a failed write, so it builds the file in memory.
+    image: Any = io.BytesIO()
+    with uninterrupted():
+        curves.to_netcdf(image, engine="h5netcdf")
+        state.to_netcdf(image, mode="a", group=STATE, engine="h5netcdf", encoding=checksums)
+    path.write_bytes(image.getbuffer())
 
 
 def _storable(curves: xr.Dataset) -> xr.Dataset:
@@ -199,6 +204,7 @@ def _write_json(result: Result, path: Path) -> None:
         "marginals": {k: entry(m) for k, m in result.marginals.items()},
         "skipped": dict(result.skipped),
         "cautions": result.cautions,
+        "source": result.source,
     }
     path.write_text(json.dumps(content, allow_nan=False), encoding="utf-8")
 

@@ -62,7 +62,8 @@ class Summary(pd.DataFrame):
         return notebook.whole(table, notes, notebook.paragraphs(self._cautions()))
 
     def _cautions(self) -> list[str]:
-        return [f"Caution: {caution}" for caution in self.attrs.get("cautions", ())]
+        cautions = (f"Caution: {caution}" for caution in self.attrs.get("cautions", ()))
+        return list(filter(None, [self.attrs.get("source"), *cautions]))
 
     def _readable(self) -> pd.DataFrame:
         columns: dict[str, Any] = {}
@@ -104,6 +105,7 @@ def summarise(
     ref_val: float | None,
     cautions: tuple[str, ...],
     workers: int = 1,
+    source: str = "",
 ) -> Summary:
     """Tabulate the marginals: see `Marginals.summary`."""
     prob = default_probability(prob)
@@ -112,7 +114,7 @@ def summarise(
         found = list(shared_map(partial(_row, prob=prob, ref_val=ref_val), marginals.values(), workers, seconds))
     rows, notes = [row for row, _ in found], {label: own for label, (_, own) in zip(marginals, found, strict=True)}
     table = Summary(rows, index=list(marginals))
-    table.attrs.update(notes=notes, cautions=cautions)
+    table.attrs.update(notes=notes, cautions=cautions, source=source)
     return table
 
 

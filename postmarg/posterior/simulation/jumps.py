@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import cluster, special
 
+from postmarg.core.errors import own_filters
 from postmarg.core.types import Array
 
 MOST_COMPONENTS, DRAWS_PER_COEFFICIENT = 24, 6
@@ -48,7 +49,7 @@ def mixture_around(z: Array) -> Mixture:
     """Fit a mixture to some points by the EM algorithm, from a start by k-means."""
     z, size = z[:: -(-len(z) // MOST_FITTED)], z.shape[1]
     count = int(np.clip(len(z) // (DRAWS_PER_COEFFICIENT * (size + 1) * (size + 2) // 2), 1, MOST_COMPONENTS))
-    with warnings.catch_warnings():
+    with own_filters():
         warnings.simplefilter("ignore")  # a cluster may end up empty, which costs nothing
         labels = cluster.vq.kmeans2(z, z[:: len(z) // count][:count], minit="matrix")[1]
     shares = 1.0 * (labels == np.arange(count)[:, None])

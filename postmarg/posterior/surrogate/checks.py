@@ -154,6 +154,13 @@ def from_the_sample(z: Array, weights: Array, simulated: Array, worth: float) ->
     return float(scores.max())
 
 
+def centred_moments(z: Array, simulated: Array) -> Array:
+    """Return each bounded coordinate and its square at the draws, less their means in the surrogate's sample."""
+    centre, spread = simulated.mean(axis=0), simulated.std(axis=0)
+    ours, theirs = (3 * np.tanh((points - centre) / spread / 3).T for points in (z, simulated))
+    return np.vstack([ours**k - np.mean(theirs**k, axis=1, keepdims=True) for k in (1, 2)])
+
+
 def _most_different(ours: Array, weights: Array, theirs: Array) -> Array:
     """Return the few triples of rows whose mean products differ most between two samples, in their own sds."""
     gaps = np.empty((len(ours),) * 3)

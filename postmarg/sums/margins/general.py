@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from postmarg.core.errors import InputError
+from postmarg.core.errors import InputError, own_filters
 from postmarg.core.support import Support
 from postmarg.core.types import Array
 from postmarg.sums.margins.base import NO_ATOMS, Atoms, Margin, Precision
@@ -64,7 +64,7 @@ class General(Tabulated):
         if self.functions.logpdf is None or self.functions.is_slow:
             return np.log(self.table.panels.density(x))
         inside, out = (x > max(self.support.lower, self.seeds[0])) & (x < self.seeds[-1]), np.full(np.shape(x), -np.inf)
-        with warnings.catch_warnings():
+        with own_filters():
             warnings.simplefilter("ignore")  # far tails overflow in SciPy's formulas
             out[inside] = np.fmax(self.functions.logpdf(x[inside]), -np.inf)
         return out

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from postmarg.core.errors import own_filters
 from postmarg.core.support import Support
 from postmarg.core.types import Array
 from postmarg.sums.margins.base import LARGEST, NO_ATOMS, Atoms, Precision
@@ -74,7 +75,7 @@ class Table:
 
 def checked_table(law: Functions, support: Support) -> Table:
     """Return the checked table of a law."""
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
+    with own_filters(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # far tails upset SciPy; what it returns there is verified
         centre, edges = _first_edges(law, support)
         edges, outside = _trimmed(law, support, centre, edges)

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import stats
 
 import postmarg
-from postmarg.adapters.files import reading
+from postmarg.adapters.files import trees
 from tests.helpers import assert_agrees, flagged, normals
 
 SHAPE = (2, 200)
@@ -175,7 +175,7 @@ def test_names_that_clash_or_that_netcdf_forbids(tmp_path):
 
 
 def test_results_pickle_even_from_a_trace_on_disk(tmp_path, monkeypatch):
-    monkeypatch.setattr(reading, "IN_MEMORY", 0)
+    monkeypatch.setattr(trees, "IN_MEMORY", 0)
     xr.DataTree.from_dict({"posterior": POSTERIOR, "gradients": GRADIENTS}).to_netcdf(
         tmp_path / "t.nc", engine="h5netcdf"
     )

@@ -1,5 +1,6 @@
 """emcee's sampler, its backends and its HDF5 file. Its log density is that of the values: it transforms nothing."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -7,6 +8,7 @@ import h5py
 import numpy as np
 import xarray as xr
 
+from postmarg.adapters.files.content import HDF5, first_bytes
 from postmarg.adapters.samplers.log_density import KNOWN_SCALE
 from postmarg.adapters.traces.trace import SAMPLE_DIMS, Trace, dataset_from_arrays
 from postmarg.core.errors import InputError, first_line, listing
@@ -25,7 +27,12 @@ def from_sampler(sampler: Any) -> Trace:
     return _trace(sampler.get_chain(), sampler.get_log_prob(), getattr(sampler, "parameter_names", None))
 
 
-def runs_in(path: Path) -> list[str]:
+def root_of(path: Path) -> Path | None:
+    """Return the file, if emcee wrote it."""
+    return path if path.is_file() and first_bytes(path, 4) == HDF5 and _runs_in(path) else None
+
+
+def _runs_in(path: Path) -> list[str]:
     """Return the groups of an HDF5 file that emcee wrote, if any."""
     try:
         with h5py.File(path, "r") as file:
@@ -37,9 +44,11 @@ def runs_in(path: Path) -> list[str]:
         return []
 
 
-def read(path: Path, runs: list[str]) -> Trace:
+def read(path: Path, given: Sequence[Path]) -> Trace:
     """Read the only run in a file."""
-    if len(runs) > 1:
+    if len(given) > 1:
+        raise InputError(f"{path} is a whole trace, so it cannot be joined to other files. Pass it alone.")
+    if len(runs := _runs_in(path)) > 1:
         raise InputError(f"{path} holds several emcee runs: {listing(runs)}. Pass an HDFBackend that names one.")
     try:
         with h5py.File(path, "r") as file:
@@ -59,4 +68,5 @@ def _trace(chain: Array, log_p: Array, names: dict[str, Any] | None) -> Trace:
     values = np.swapaxes(chain, 0, 1)
     arrays = {name: values[..., columns] for name, columns in names.items()} if names else {"x": values}
     statistics = xr.Dataset({"lp": (SAMPLE_DIMS, log_p.T, {KNOWN_SCALE: "values"})})
-    return Trace({"posterior": dataset_from_arrays(arrays, shapes_are_known=True), "sample_stats": statistics})
+    groups = {"posterior": dataset_from_arrays(arrays, shapes_are_known=True), "sample_stats": statistics}
+    return Trace(groups, format="emcee's walkers")

@@ -173,7 +173,9 @@ def _with_gradients(trace: Trace, model: Any, gradients: Any, progress: bool | N
             draws = stored.from_log_density(trace, name, progress)
             return replace(draws, describes_the_run=True, assumption=trace.assumption)
         if model is None:
-            return Draws(trace.variables(), trace.chain_lengths, advice=trace.advice or stored.advice(trace))
+            note = f"Estimated from draws alone. {trace.advice}" if trace.advice else ""
+            variables = {name: replace(variable, note=note) for name, variable in trace.variables().items()}
+            return Draws(variables, trace.chain_lengths, advice=trace.advice or stored.advice(trace))
     if model is None:
         return arrays.from_arrays(trace, gradients if callable(gradients) else None, progress)
     try:

@@ -28,6 +28,9 @@ NOT_AS_ASSUMED = (
     "the run does not store its whole log posterior, and what seemed to be that does not fit the draws. Pass the "
     "likelihood plus your log prior as log_density=, with bounds="
 )
+TOO_NARROW = (
+    " A nested run does this too if it cut off some of each contour: use more live points, or a lower efficiency."
+)
 CONSTRAINED = (
     "the draws reach the constraint, and gradients cannot see across it. "
     "Pass log_density= without gradients or a model, which can"
@@ -66,7 +69,7 @@ def source_of(draws: Draws, method: Method) -> Source:
             u, gradient = surrogate.u, surrogate.gradient
     except checks.UnusableError as error:
         if error.is_wrong and not draws.assumption:
-            return gradients_of(_wrong(draws, _follower(draws) + str(error)), method)
+            return gradients_of(_wrong(draws, _follower(draws) + str(error) + TOO_NARROW * draws.independent), method)
         return gradients_of(draws.alone(NOT_AS_ASSUMED if error.is_wrong else str(error)), method)
     except np.linalg.LinAlgError:
         return gradients_of(draws.alone(ILL_CONDITIONED), method)

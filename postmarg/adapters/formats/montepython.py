@@ -20,10 +20,6 @@ DESCRIPTION, MARKOV, NESTED = "log.param", r".*__\d+\.txt", r".*__accepted\.txt"
 _ENTRY = re.compile(r"""(?m)^\s*data\.parameters\[\s*['"]([^'"]+)['"]\s*\]\s*=\s*(\[[^\]]*\])""")
 LOWER, UPPER, STEP, ROLE, PRIOR = 1, 2, 3, 5, 6  # places in an entry
 
-UNBOUNDED_NORMAL = (
-    "The normal priors in log.param were added to the likelihood, as MontePython's nested samplers apply them."
-)
-
 
 def root_of(path: Path) -> Path | None:
     """Return the description of the run that a path belongs to."""
@@ -68,16 +64,16 @@ def read(description: Path, given: Sequence[Path]) -> Trace:
     chains, entries, is_nested = read_chains(paths), _entries(description), paths[0] in dead
     columns = chains.named(["multiplicity", "minusloglike", *entries], description)
     weights, log_p = columns.pop("multiplicity"), -columns["minusloglike"]
-    bounds, facts = {name: _limits(e) for name, e in entries.items() if not _is_derived(e)}, dict[str, Any]()
-    # The Markov chains use only the limits of a prior.
+    bounds = {name: _limits(entry) for name, entry in entries.items() if not _is_derived(entry)}
+    # The Markov chains use only the limits of a normal prior, and the nested samplers all but those.
     for name, entry in entries.items() if is_nested else ():
         if len(entry) > PRIOR + 2 and str(entry[PRIOR]).lower() == "gaussian":
             log_p = log_p - ((columns[name] - entry[PRIOR + 1]) / entry[PRIOR + 2]) ** 2 / 2
-            bounds[name], facts["assumption"] = (None, None), UNBOUNDED_NORMAL
+            bounds[name] = None, None
     labelled = (names_in(path)[2] for path in sorted(description.parent.glob("*.paramnames")))
     # The steps before the proposal's last update are no Markov chain, and MontePython's own analysis drops them.
     tuned = [max((row for row, text in own.comments if "update proposal" in text), default=0) for own in chains.files]
-    facts |= {"independent": is_nested, "keeps_warm_up": not is_nested, "tuning": tuple(tuned)}
+    facts = {"independent": is_nested, "keeps_warm_up": not is_nested, "tuning": tuple(tuned)}
     return Run(
         "MontePython's nested run" if is_nested else "MontePython chains",
         columns,

@@ -12,7 +12,7 @@ def described(trace: Trace, draws: Draws, rows_at_first: int) -> str:
     parts = [
         f"{count:,} independent rows" if trace.independent else f"{chains:,} chain{'s' * (chains > 1)}, {count:,} rows"
     ]
-    if weights is None or weights.min() == weights.max():
+    if weights is None or weights.min() == weights.max() <= 1:
         parts.append("equal weights")
     elif (weights % 1 == 0).all():
         parts.append(f"weights that count {weights.sum():,.0f} steps")

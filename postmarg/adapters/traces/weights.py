@@ -32,7 +32,7 @@ def logs_of(weights: Array, argument: str = "weights") -> Array:
     if bad.any() or not weights.any():
         raise InputError(
             f"{argument} must be finite, not negative and not all zero, but {bad.sum() or weights.size} are not. "
-            "If they are logarithms, pass them as log_weights=."
+            "Pass log weights as log_weights=."
         )
     with np.errstate(divide="ignore"):
         return np.log(weights)

@@ -42,6 +42,10 @@ def highest_density_region(cdf: CdfTable, prob: float, peak: Answer, already_smo
     grid, scale, ends = smoothed.x, cdf.curve.scale, _crossings(smoothed, level)
     stderr, held = _end_errors(cdf, smoothed, ends, level), _mass_at(cdf, ends, grid)
     doubt = "" if settled and not _leaves_out_a_peak(cdf, ends, level) else UNSURE
+    # Beside a lone far draw, smoothing can lift a stretch of the valley that holds next to nothing.
+    with np.errstate(all="ignore"):
+        if len(ends) > 1 and (np.diff(held) / np.diff(scale.inverse(ends)) < np.exp(level) / OMITTED_HEIGHT**2).any():
+            doubt = UNSURE
     if _is_flat(smoothed, level, bool(peak.doubt)) or abs(np.diff(held).sum() - prob) > MASS_TOLERANCE:
         # On a flat density any region of this mass would do.
         held, stderr, doubt = np.array([[0.5 - prob / 2, 0.5 + prob / 2]]), np.full((1, 2), np.nan), TIED

@@ -95,6 +95,8 @@ def _draws(count: float) -> str:
 
 
 def _two_digits(gain: float) -> str:
+    if np.isnan(gain):
+        return ""
     rounded = float(f"{gain:.2g}")
     return f"{rounded:.1f}×" if gain < 10 else f"{rounded:,.0f}×"
 
@@ -147,6 +149,7 @@ def _with_errors(estimates: Mapping[str, Estimate]) -> dict[str, Any]:
     return cells
 
 
+@np.errstate(all="ignore")
 def _gain(marginal: Marginal) -> float:
     """Estimate a KDE's squared error over ours: its distance from our curve, or at least its own noise.
 
@@ -167,11 +170,13 @@ def _gain(marginal: Marginal) -> float:
     if isinstance(marginal.density, Curve) and marginal.density.has_pole:  # neither is known there
         x = x[np.abs(marginal.curve.scale.forward(x)) > AT_THE_POLE]
     ours, stderr = marginal.density.pdf(x)
-    masses = np.interp(centres, x, np.nan_to_num(ours)) * step
+    masses = np.interp(centres, x, np.nan_to_num(ours * step, posinf=1))
+    masses = np.clip(masses, 0, 1)  # near a pole the density can be far too high for a bin
     bends = np.diff(ndimage.gaussian_filter1d(masses, silverman), 2)
     best = (2 * np.sqrt(np.pi) * size * (bends @ bends + 1e-300)) ** -0.2
     width = max((silverman + min(best, 2 * silverman)) / 2, NARROWEST)
     kde = np.interp(x, centres, ndimage.gaussian_filter1d(counts, width) / step)
     kde_error = max(np.trapezoid((kde - ours) ** 2, x), LEAST_NOISE / (2 * np.sqrt(np.pi) * size * width * step))
     # From draws alone, our curve's noise is part of the KDE's too, and so is missing from their distance.
-    return float(kde_error / max(np.trapezoid(stderr**2, x), 1e-300)) + (1 if marginal.method == "smooth" else 0)
+    gain = float(kde_error / max(np.trapezoid(stderr**2, x), 1e-300)) + (1 if marginal.method == "smooth" else 0)
+    return gain if np.isfinite(gain) else np.nan  # a density that spans hundreds of decades has no finite square

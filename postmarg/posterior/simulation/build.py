@@ -114,7 +114,9 @@ def simulation_of(draws: Draws, surrogate: Surrogate) -> Simulation:
             limits = replace(limits, region=limits.region + more)
             continue
         walls, kept = reached(limits.region.walls, sample.z), limits.inside[surrogate.distinct]
-        found = fences.find_fence(w[:, kept], frame.scaled(sample.thinned(4 * PILOT).z), worth)
+        found = fences.find_fence(
+            w[:, kept], draws.weights[surrogate.distinct][kept], frame.scaled(sample.thinned(4 * PILOT).z), worth
+        )
         cut, fence = found or (None, None)
         if fence and len(limits.cuts) == MOST_FENCES:
             _check_gradients(

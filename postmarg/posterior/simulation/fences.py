@@ -39,6 +39,7 @@ CERTAIN = 1.7  # times the limit for a cut. Under that, the mass is kept and dou
 PURSUITS = 13  # random starts
 PURSUED_FROM = (0.5, 0.5, 1.0, 1.0, 1.0, 1.5, 1.5, 1.5, 1.8, 1.8, 2.0)  # sds, beyond which draws count at each step
 BINS, THINNED = 240, 4.5  # across twelve sds; and the z-score of two of them, for a band to be sought there
+OUTERMOST = 9  # draws, whose weights stand for those beyond them
 BOXED = 6.0  # sds, within which far draws are held so that they do not decide a quadric
 
 
@@ -289,10 +290,10 @@ def leaked(cut: Fence, drawn: Array, simulated: Array, worth: float) -> Array:
     return beyond
 
 
-def find_fence(drawn: Array, simulated: Array, worth: float) -> tuple[Fence, Fence | None] | None:
+def find_fence(drawn: Array, weights: Array, simulated: Array, worth: float) -> tuple[Fence, Fence | None] | None:
     """Return the clearest cut, at the outermost draw; and its fence, unless the chains may just have missed that mass.
 
-    Both tables have a row for each coordinate w.
+    Both tables have a row for each coordinate w, and `weights` are those of the draws.
     """
     search = _Search(drawn, simulated, worth)
 
@@ -304,7 +305,9 @@ def find_fence(drawn: Array, simulated: Array, worth: float) -> tuple[Fence, Fen
         # The chains may be slow in just this direction.
         rows = [fence(drawn), *(drawn[list(fence.coordinates)] if len(fence.coordinates) <= MOST_IN_QUADRIC else [])]
         local = SLOW_BY_CHANCE * min(worth_in_tails(row[None], np.ones(len(row)), SLOW_TAIL) for row in rows)
-        return search.missing(fence) * min(local / worth, 1) / search.limit(fence)
+        # And where their weights are large, they are meant to be few.
+        heavy = np.median(weights[np.argsort(rows[0])[-OUTERMOST:]]) * weights.sum() / (weights @ weights)
+        return search.missing(fence) * min(local / worth, 1) / max(heavy, 1) / search.limit(fence)
 
     if (
         best := max(

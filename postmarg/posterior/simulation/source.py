@@ -28,6 +28,7 @@ from postmarg.posterior.surrogate.form import Smooth
 FOR_FUNCTIONS = 2**14  # draws, at each of which a function is called dozens of times for its score samples
 FOR_PAIRS = 2**15  # draws. A pair costs ten times as much for each as a marginal does
 AS_GOOD_AS_KNOWN = 2e-3  # the error of a learned column, for it to take the place of a function that is known
+SLIVER = 0.05  # sds
 PILED_UP = 3e-4  # the share of a learned column that may pass a bound which it only touches
 
 ALONE = "Estimated from draws alone: {}."
@@ -122,12 +123,21 @@ class SurrogateSource:
                 yield replace(job, quantity=replace(job.quantity, note=ALONE.format(error)))
                 continue
             y, drawn, count = own.quantity.values, job.quantity.values, len(own.quantity.values)
-            doubts = np.maximum(
-                self._doubts(count), self.simulation.tail_doubt * ((y < drawn.min()) | (y > drawn.max()))
-            )
+            is_beyond = self._beyond(y, drawn, variable, elements[job.label])
+            doubts = np.maximum(self._doubts(count), self.simulation.tail_doubt * is_beyond)
             way_back = WayBack(self.simulation.ratios, y, doubts, misses)
             stand_in = StandIn(own, Settings(np.ones(count), (count,)), way_back)
             yield Job(job.label, replace(job.quantity, support=own.quantity.support), stand_in=stand_in)
+
+    def _beyond(self, y: Array, drawn: Array, variable: Variable, element: int) -> Array:
+        """Say which values lie in a tail past the draws. The sliver between them and a wall that they reach is none."""
+        ends = [drawn.min(), drawn.max()]
+        if (j := variable.coordinates[element]) >= 0 and variable.wraps_at is None:
+            scale = self.simulation.values.learner.frame.scales[j]
+            for side, bound in enumerate((scale.support.lower, scale.support.upper)):
+                if not scale.transformed.finite[side] and abs(bound - ends[side]) < SLIVER * drawn.std():
+                    ends[side] = bound
+        return (y < ends[0]) | (y > ends[1])
 
     def _doubts(self, count: int) -> Array:
         """Return those of the sample, or of the part of it that has so many draws."""

@@ -179,7 +179,11 @@ def _divided(curve: Curve, x: Array, ratios: Ratios, weights: Array) -> Curve:
     )
     rows = np.vstack([rows, _fenced_off(curve, place[ratios.ratios == 0], weights[ratios.ratios == 0] / weights.sum())])
     local = np.hypot(0 if curve.local_error is None else curve.local_error / divisor, _kinks(divisor) * ratio)
-    hidden = ratios.held_out.std() * min(HIDDEN_DRAWS / len(np.unique(x)), 1) * ratio
+    hidden = (
+        np.sqrt(np.average((ratios.held_out - 1) ** 2, weights=weights))
+        * min(HIDDEN_DRAWS / len(np.unique(x)), 1)
+        * ratio
+    )
     return normalised(replace(curve, ratio=ratio, deviations=rows, local_error=np.hypot(local, hidden)))
 
 

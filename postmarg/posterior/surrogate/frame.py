@@ -21,6 +21,9 @@ NEAR = 12.0  # spreads: from a bound that is farther, a logarithm bends the draw
 HEAVY = 5.0  # spreads to the outer draws of a trial. A normal law reaches 3.5
 BETTER = 0.7  # a ratio of trial errors, for a parameter to leave the user's scale
 POWER_WITHIN, POWER_BETTER = 2.0, 0.5  # the nearest draw, in spreads, and the ratio that the log of its distance gives
+# Draws, and the α that they must show: a normal tail that stops short of a wall shows more. And the power in log p.
+NEAREST, VANISHING, LEAST_POWER = 40, (1.6, 6.0), 0.8
+MOST_TRIAL_DRAWS = 8000
 EXACT = 1e-6  # a trial error that no other scale need be tried against
 TRIAL_DRAWS_PER_TERM, FEWEST_TRIAL_DRAWS = 4, 1000
 TAILS_TRIED = np.exp(-np.arange(0, 4, 0.5))  # shares of the largest λ
@@ -87,7 +90,11 @@ def best_frame(u: Array, log_p: Array, supports: Sequence[Support]) -> Frame:
     if error > EXACT and np.abs(_scaled(scales, few)).max() > HEAVY:
         tails = heaviest_tail(len(u)) * TAILS_TRIED
         least, tail = min((_trial(scales, few, values, own), own) for own in tails)
-    powers = _powers(scales, few, values) if error > EXACT else np.zeros((len(u), 2), dtype=bool)
+    powers = (
+        _powers(scales, few, values) | _vanishing(scales, u, log_p)
+        if error > EXACT
+        else np.zeros((len(u), 2), dtype=bool)
+    )
     for j in range(len(u)):
         others = list(_alternatives(scales[j], few[j])) if error > EXACT else []
         if others and powers[j].any():
@@ -145,12 +152,17 @@ def _trial(
     w, (target, weights) = _scaled(scales, u), linked(log_p - _log_stretch(scales, u), tail)
     try:
         centre, root = whitening(w)
-        z, mild = linalg.solve_triangular(root, w - centre[:, None], trans="T"), 3 * np.tanh(w / 3)
-        design = np.vstack([monomials(z.T, 2), mild * w * w, (mild * w) ** 2, *more])
+        z = linalg.solve_triangular(root, w - centre[:, None], trans="T")
+        design = np.vstack([monomials(z.T, 2), *_skews(w), *more])
         error = np.abs(weights * (target - robust_regression(design, target, weights, rounds=1) @ design)).mean()
     except (linalg.LinAlgError, ValueError):  # a scale may be hopeless, as a linear one is for twenty decades
         return math.inf
     return float(error) if np.isfinite(error) else math.inf
+
+
+def _skews(w: Array) -> tuple[Array, Array]:
+    mild = 3 * np.tanh(w / 3)
+    return mild * w * w, (mild * w) ** 2
 
 
 def _powers(scales: Sequence[Scale], u: Array, log_p: Array) -> Array:
@@ -165,6 +177,23 @@ def _powers(scales: Sequence[Scale], u: Array, log_p: Array) -> Array:
         error = _trial(scales, u, log_p, more=funnels + logs) + EXACT
         others = (funnels + logs[:k] + logs[k + 1 :] for k in range(len(logs)))
         found[found] = [error < POWER_BETTER * _trial(scales, u, log_p, more=own) for own in others]
+    return found
+
+
+@np.errstate(invalid="ignore")
+def _vanishing(scales: Sequence[Scale], u: Array, log_p: Array) -> Array:
+    """Say the same where the rest fits too poorly to show it: the draws thin out as a power, and log p has it too."""
+    w = _scaled(scales, u)
+    distances = np.abs(w[:, None] - np.array([scale.ends for scale in scales])[..., None]) + 1e-300
+    nearest = np.sort(distances, axis=2)[..., : NEAREST + 1]
+    # Hill's estimate of α, for a density that goes like the distance to the power α − 1.
+    alpha = NEAREST / np.log(nearest[..., -1:] / nearest).sum(axis=2)
+    found = (nearest[..., 0] < POWER_WITHIN) & (alpha > VANISHING[0]) & (alpha < VANISHING[1])
+    if found.any():
+        some = slice(None, None, len(log_p) // MOST_TRIAL_DRAWS + 1)
+        design = np.vstack([monomials(w[:, some].T, 2), *_skews(w[:, some]), np.log(distances[found][:, some])])
+        powers = robust_regression(design, (log_p - _log_stretch(scales, u))[some], rounds=3)[-found.sum() :]
+        found[found] = (powers > LEAST_POWER) & (powers < alpha[found] + 1)
     return found
 
 

@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import postmarg
-from postmarg.adapters.files import csv_text
+from postmarg.adapters.files import content, csv_text
 from postmarg.adapters.traces.trace import dataset_from_arrays
 from postmarg.posterior.inputs import validation
 from tests.helpers import flagged, normals
@@ -72,7 +72,7 @@ def test_a_file_per_chain(tmp_path):
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
-        ("a.csv", CLEAN[:-60].encode(), "line 401: .* truncated"),
+        ("a.csv", CLEAN[:-60].encode() + b"\n", "line 401: .* truncated"),
         ("a.csv", CLEAN.replace(".", ",").encode(), "both separator and decimal mark"),
         ("a.csv", CLEAN.replace("\n1,7,", "\n1,7,oops").encode(), "line 9: 'oops.* in column 'mu'"),
         ("a.csv", CLEAN.replace("mu", "µ").encode("cp1252"), "not in UTF-8"),
@@ -138,11 +138,11 @@ def test_the_reader_for_large_files_equals_the_careful_one(form, tmp_path, monke
     careful = csv_text.read(path)
     monkeypatch.setattr(csv_text, "SMALL", 1000)
     if form not in ("blank rows", "padded"):
-        assert csv_text._read_regular(path, csv_text.head(path)) is not None
+        assert csv_text._read_regular(path, csv_text.head(path), content.utf8_of(path)) is not None
     pd.testing.assert_frame_equal(csv_text.read(path), careful, check_dtype=False, rtol=1e-12)
 
 
-@pytest.mark.parametrize("text", [CLEAN[:-60], CLEAN.replace("\n2,150,", "\n2,150,oops")], ids=range(2))
+@pytest.mark.parametrize("text", [CLEAN[:-60] + "\n", CLEAN.replace("\n2,150,", "\n2,150,oops")], ids=range(2))
 def test_damage_late_in_a_large_file_is_reported_by_line(text, tmp_path, monkeypatch):
     monkeypatch.setattr(csv_text, "SMALL", 1000)
     (tmp_path / "draws.csv").write_text(text)
@@ -178,7 +178,7 @@ def test_columns_of_weights_are_used_or_named():
         result = postmarg.marginals(table.assign(**columns))
         assert (list(result), float(result["b"].quantile(0.5))) == (["b"], pytest.approx(0.7, abs=1e-3))
     named = table.assign(weight=np.exp(0.7 * x))
-    assert 'weights="weight"' in flagged(named).cautions[0]
+    assert "taken for the weights" in flagged(named).cautions[0]
     assert not postmarg.marginals(named, weights="weight").cautions
 
 

@@ -9,7 +9,7 @@ from click.testing import CliRunner
 from scipy import special, stats
 
 import postmarg
-from postmarg.adapters.files import getdist as reader
+from postmarg.adapters import to_draws
 from postmarg.adapters.files.stan_declarations import UnknownTransformError, declarations, evaluate
 from postmarg.cli import main
 from tests.helpers import assert_agrees, flagged, normals
@@ -73,12 +73,17 @@ def test_a_cobaya_run(cobaya_root):
     assert sorted(cobaya_root.parent.iterdir()) == before
 
 
-def test_without_getdist_a_cobaya_chain_is_still_a_table(cobaya_root, monkeypatch):
-    monkeypatch.setattr(reader, "is_installed", lambda: False)
-    with pytest.warns(postmarg.PostmargWarning, match="pip install getdist"):
-        assert postmarg.marginals(cobaya_root.with_name("run.1.txt"), var_names="a")["a"].method == "smooth"
-    with pytest.raises(postmarg.InputError, match="pip install getdist"):
-        postmarg.marginals(cobaya_root)
+def test_cobayas_priors_and_angles(tmp_path):
+    x = np.random.default_rng(0).beta(2, 5, 400)
+    (tmp_path / "run.updated.yaml").write_text(
+        "params:\n  x: {prior: {dist: beta, a: 2, b: 5}}\n  y: {prior: {dist: norm, scale: 1e-1}}\n"
+        "  turn: {derived: true, min: 0, max: 1, periodic: true}\n"
+    )
+    table = np.column_stack([np.ones(400), x, x, x[::-1], 3 * x])
+    np.savetxt(tmp_path / "run.1.txt", table, header="weight minuslogpost x y turn")
+    variables = to_draws(tmp_path / "run").variables
+    assert [variables[name].bounds.tolist() for name in "xy"] == [[[0, 1]], [[-np.inf, np.inf]]]
+    assert (variables["turn"].wraps_at, variables["turn"].period) == (0, 1)
 
 
 def test_a_description_that_holds_a_python_object_is_refused(tmp_path):
@@ -207,3 +212,19 @@ def test_the_burn_in_of_a_chain_file_is_dropped_unless_discard_says_otherwise(tm
     assert (result["a"].reliable, result["a"].draws.max() < 5, result["a"].draws.size > 3800) == (True, True, True)
     assert_agrees(result["a"].pdf(X), stats.norm.pdf(X), 1e-3)
     assert postmarg.marginals(tmp_path / "run", discard=30)["a"].draws.size == 3940
+
+
+def test_bounds_that_are_elements_or_vectors_of_earlier_parameters(tmp_path):
+    rng = np.random.default_rng(0)
+    b, gap = rng.normal(size=(400, 2, 2)), rng.exponential(size=(400, 3, 2))
+    columns = {"lp__": b[:, 0, 0], "w.1": np.ones(400)} | {
+        f"b.{i + 1}.{k + 1}": b[:, i, k] for k in (0, 1) for i in (0, 1)
+    }
+    columns |= {f"y.{i + 1}.{k + 1}": b[:, 0, k] + gap[:, i, k] for k in range(2) for i in range(3)}
+    header = "# stan_version_major = 2\n" + ",".join(columns)
+    np.savetxt(tmp_path / "o.csv", np.transpose(list(columns.values())), delimiter=",", header=header, comments="")
+    (tmp_path / "m.stan").write_text(
+        "parameters { simplex[1] w; array[2] vector[2] b; array[3] vector<lower=b[1]>[2] y; }"
+    )
+    draws = to_draws(tmp_path / "o.csv", model=tmp_path / "m.stan")
+    assert draws.blocks[-1].position == pytest.approx(np.log(gap).reshape(400, 6))

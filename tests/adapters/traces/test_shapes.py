@@ -101,6 +101,7 @@ def test_many_short_chains_are_still_read():
     assert list(flagged({"x": normals(0, shape=(500, 100))})) == ["x"]
 
 
+@pytest.mark.filterwarnings("ignore:.*too slight")
 def test_labelled_gradients_and_weights_are_matched_by_name():
     weights = xr.DataArray(np.random.default_rng(0).uniform(1, 2, SHAPE), POSTERIOR["mu"].coords)
     expected = answers(POSTERIOR, gradients=GRADIENTS, weights=weights.to_numpy())
@@ -108,10 +109,12 @@ def test_labelled_gradients_and_weights_are_matched_by_name():
     turned = weights.isel(chain=[1, 0]).transpose()
     tree = xr.DataTree.from_dict({"posterior": POSTERIOR, "gradients": backwards})
     assert answers(POSTERIOR, gradients=backwards, weights=turned) == answers(tree, weights=turned) == expected
+    assert answers(POSTERIOR, gradients=backwards) == answers(tree) == answers(POSTERIOR, gradients=GRADIENTS)
     with pytest.raises(postmarg.InputError, match="Along 'year'"):
         postmarg.marginals(POSTERIOR, gradients=GRADIENTS.assign_coords(year=[1, 2, 3]))
 
 
+@pytest.mark.filterwarnings("ignore:.*too slight")
 def test_weights_are_selected_and_sorted_with_their_draws():
     weights = np.random.default_rng(0).uniform(1, 2, SHAPE)
     kept = postmarg.marginals(POSTERIOR, weights=weights, coords={"chain": [1]}, var_names="mu", method="kde")["mu"]

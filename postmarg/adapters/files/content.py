@@ -10,12 +10,14 @@ from pathlib import Path
 from typing import IO, Any
 
 from postmarg.core.errors import InputError, first_line
+from postmarg.posterior.inputs.validation import MOST_DRAWS
 
 HDF5, PARQUET = b"\x89HDF", b"PAR1"
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
 _COMPRESSED |= {b"BZh%d1AY" % level: bz2.open for level in range(1, 10)}
 DECOMPRESSION_ERRORS = (EOFError, gzip.BadGzipFile, zlib.error, lzma.LZMAError)
 
+LARGE, END = 2**23, 2**16  # bytes: of a file, and of the part that shows how it starts or ends
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -78,6 +80,19 @@ def utf8_of(path: Path, count: int = -1) -> bytes:
     data = data.removeprefix(codecs.BOM_UTF8) if encoding == "utf-8-sig" else data.decode(encoding, "replace").encode()
     # A crash can leave zeros at the end of a file, and DOS its own mark.
     return (data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data).rstrip(b"\0\x1a")
+
+
+def plain_end(path: Path) -> bytes:
+    """Return the last lines of a large file that pandas can open itself, which is faster; or else nothing.
+
+    Such a file is plain UTF-8, ends its last line, and is too small to pass the limit on draws.
+    """
+    with path.open("rb") as file:
+        start, size = file.read(END), path.stat().st_size
+        file.seek(max(size - END, 0))
+        end = file.read(END)
+    is_plain = size > LARGE and start == utf8_of(path, END) and end.endswith(b"\n")
+    return end if is_plain and size / END * end.count(b"\n") < MOST_DRAWS / 2 else b""
 
 
 def text_of(path: Path) -> str:

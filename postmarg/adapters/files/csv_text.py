@@ -60,6 +60,10 @@ def head(path: Path) -> str:
 def read(path: Path) -> pd.DataFrame:
     """Return the table in a file. pandas reads a large one; `parse` has the last word on anything irregular."""
     start = head(path)
+    if content.plain_end(path):
+        size, frame = path.stat().st_size, _read_regular(path, start, None)
+        if frame is not None and path.stat().st_size == size:  # or else a sampler is writing to it
+            return frame
     text = start.encode() if len(start) <= SMALL else content.utf8_of(path)
     text, cautions = text.rstrip(b"\x1a"), []
     if text.count(b"\n", 0, 2**20) > 1 and not text.endswith(b"\n") and is_cut(text[-(2**17) :], only_if_fixed=False):
@@ -73,7 +77,7 @@ def read(path: Path) -> pd.DataFrame:
     return frame
 
 
-def _read_regular(path: Path, start: str, text: bytes) -> pd.DataFrame | None:
+def _read_regular(path: Path, start: str, text: bytes | None) -> pd.DataFrame | None:
     """Read a large file in the layout of its first lines, or return None if the rest does not keep to it."""
     lines = start.splitlines(keepends=True)
     first = next((i for i, line in enumerate(lines) if not line.startswith("#")), 0)
@@ -83,14 +87,16 @@ def _read_regular(path: Path, start: str, text: bytes) -> pd.DataFrame | None:
     sample = parse(path, start)
     numeric = [name for name, dtype in sample.dtypes.items() if pd.api.types.is_numeric_dtype(dtype)]
     # A long table has many rows for each draw, but none that is this long would fit in memory.
-    check_count(text.count(b"\n") - body[0][0] + 1, str(path))
+    check_count(text.count(b"\n") - body[0][0] + 1 if text else 0, str(path))
+    source = io.BytesIO(text) if text else path
     options: dict[str, Any] = {
         "sep": r"\s+" if delimiter == " " else delimiter,
         "decimal": "," if delimiter != "," and any("," in cell for _, cells in body for cell in cells) else ".",
+        "skipinitialspace": f"{delimiter} " in start,
         "dtype": {j: float if name in numeric else str for j, name in enumerate(header)},
     }
     try:
-        frame = pd.read_csv(io.BytesIO(text), header=None, skiprows=body[0][0] - 1, skipinitialspace=True, **options)
+        frame = pd.read_csv(source, header=None, skiprows=body[0][0] - 1, compression=None, **options)
     except ValueError:
         return None
     if frame.shape[1] != len(header) or frame.iloc[:, -1].isna().any():  # a short row ends in NaN
@@ -137,6 +143,14 @@ def parse(path: Path, text: str) -> pd.DataFrame:
                 f"{path}, line {line}: {len(cells)} field(s), but the header on line {header_line} has {len(header)}. "
                 "The file may be truncated, end in a note, or use commas as both separator and decimal mark."
             )
+    named = [index for index, name in enumerate(header) if name]
+    if unnamed := [
+        i for i in range(min(named, default=0), len(header)) if not header[i] and any(body[0][1][i : i + 1])
+    ]:
+        raise InputError(
+            f"{path}: column {unnamed[0] + 1} has values, but no name on line {header_line}. Put the names on the line "
+            "just above the numbers, and remove any title."
+        )
     lines = [line for line, _ in body]
     columns = [(name, [cells[i] for _, cells in body]) for i, name in enumerate(header) if name]
     as_text = {name for name, cells in columns if is_bookkeeping(name) or _is_text(cells)}

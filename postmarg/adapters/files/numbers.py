@@ -4,16 +4,19 @@ import csv
 import io
 import re
 from dataclasses import dataclass
+from itertools import takewhile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from postmarg.adapters.files.content import utf8_of
+from postmarg.adapters.files.content import plain_end, utf8_of
 from postmarg.core.errors import InputError
 from postmarg.core.types import Array
 from postmarg.posterior.inputs.validation import check_count
 
+HEAD = 2**18  # bytes
 SAMPLED_LINES = 200  # at the end of a file, that show how its last column is written
 _NUMBER = rb"[-+]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:[ed][-+]?\d+|[-+]\d{3})?|inf(?:inity)?|nan)"
 _DATA = re.compile(rb'(?im)^[ \t"]*' + _NUMBER + rb'"?(?:[ \t;,]|$)')
@@ -44,7 +47,7 @@ class Numbers:
     def header(self) -> list[str]:
         """The names of the columns: the last line of the heading, or else the first comment."""
         cells = self.heading[-1] if self.heading else _cells(self.comments[0][1]) if self.comments else []
-        return [cell for cell in cells if cell]
+        return [cell.strip('"') for cell in cells if cell.strip('"')]
 
 
 def number(text: str) -> float:
@@ -76,6 +79,8 @@ def is_cut(end: bytes, only_if_fixed: bool) -> bool:
 
 def read_numbers(path: Path) -> Numbers:
     """Read a file whose cells are separated by blanks, semicolons or commas."""
+    if large := _read_in_place(path):
+        return large
     data, caution = utf8_of(path), ""
     first = _DATA.search(data)
     if first and not data.endswith(b"\n"):
@@ -83,18 +88,40 @@ def read_numbers(path: Path) -> Numbers:
         if b"\n" not in end or is_cut(end, only_if_fixed=True):
             data, caution = data[: data.rfind(b"\n") + 1], CUT.format(path.name)
     start = min(first.start(), len(data)) if first else len(data)
-    above = [line.strip() for line in data[:start].decode(errors="replace").splitlines() if line.strip(" \t;,")]
-    comments = [(0, _comment(line)) for line in above if line.lstrip('"').startswith("#")]
-    heading = [_cells(line) for line in above if not line.lstrip('"').startswith(("#", "[", "sep="))]
-    rows, at = 0, start
+    (heading, comments), rows, at = _above(data[:start]), 0, start
     while (mark := data.find(b"#", at)) >= 0:
         rows, at = rows + data.count(b"\n", at, mark), data.find(b"\n", mark) + 1 or len(data)
         comments.append((rows, _comment(data[mark:at].decode(errors="replace").strip())))
     if start == len(data):
         return Numbers(path, np.empty((0, 0)), heading, comments, caution)
-    if len(data) > 2**25:
-        check_count(data.count(b"\n"), str(path))
-    return Numbers(path, _values(path, data, start), heading, comments, caution)
+    check_count(rows + data.count(b"\n", at), str(path))
+    separator, file = _separator(data, start), io.BytesIO(data)
+    file.seek(start)
+    values = _by_pandas(file, data, start, comment="#")
+    return Numbers(
+        path, _line_by_line(path, data, start, separator) if values is None else values, heading, comments, caution
+    )
+
+
+def _read_in_place(path: Path) -> Numbers | None:
+    """Read a large, regular file whose comments are all above or below its rows, without holding its text."""
+    size, end = path.stat().st_size, plain_end(path)
+    if not (first := _DATA.search(data := utf8_of(path, HEAD)) if end else None) or b"#" in data[first.start() :]:
+        return None
+    footer = list(takewhile(lambda line: line.startswith("#"), end.decode(errors="replace").splitlines()[::-1]))
+    options = {"skiprows": data.count(b"\n", 0, first.start()), "quoting": csv.QUOTE_NONE, "compression": None}
+    values = _by_pandas(path, data, first.start(), comment="#" if footer else None, **options)
+    if values is None or path.stat().st_size != size:  # a sampler is writing to it
+        return None
+    heading, comments = _above(data[: first.start()])
+    return Numbers(path, values, heading, comments + [(len(values), _comment(line)) for line in footer[::-1]])
+
+
+def _above(data: bytes) -> tuple[list[list[str]], list[tuple[int, str]]]:
+    """Return the heading and the comments in the text above the rows."""
+    lines = [line.strip(" ") for line in data.decode(errors="replace").splitlines() if line.strip(" \t;,")]
+    heading = [_cells(line) for line in lines if not line.lstrip('"').startswith(("#", "[", "sep="))]
+    return heading, [(0, _comment(line)) for line in lines if line.lstrip('"').startswith("#")]
 
 
 def _comment(line: str) -> str:
@@ -102,34 +129,40 @@ def _comment(line: str) -> str:
 
 
 def _cells(line: str) -> list[str]:
-    separator = next((mark for mark in ";\t" if mark in line.strip("\t")), "," if re.search(r",\S", line) else "")
+    separator = next(
+        (mark for mark in ";\t" if mark in line.strip("\t")), "," if re.search(r",\S|^,|, .*, ", line) else ""
+    )
     if separator == "," and " " in line and not line.startswith((",", "labels")) and "[" in line:
         separator = ""  # as in x[1,2] y
-    return [cell.strip() for cell in next(csv.reader([line], delimiter=separator))] if separator else line.split()
+    return (
+        [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
+        if separator
+        else line.split()
+    )
 
 
-def _values(path: Path, data: bytes, start: int) -> Array:
-    line = data[start : data.find(b"\n", start) + 1 or None].partition(b"#")[0].strip()
+def _first_row(data: bytes, start: int) -> bytes:
+    return data[start : data.find(b"\n", start) + 1 or None].partition(b"#")[0].rstrip()
+
+
+def _separator(data: bytes, start: int) -> str:
     # Commas between cells stand where there are no blanks, or are followed by one.
-    has_blanks = re.search(rb"[^,\s]\s+\S", line)
-    separator = b";" if b";" in line else b"," if b"," in line and not has_blanks else b" "
-    file = io.BytesIO(data)
-    file.seek(start)
+    line = _first_row(data, start).strip()
+    return ";" if b";" in line else "," if b"," in line and not re.search(rb"[^,\s]\s+\S", line) else " "
+
+
+def _by_pandas(source: Any, data: bytes, start: int, **options: Any) -> Array | None:
+    """Read rows that are all like the one at `start`, or return None."""
+    line, separator = _first_row(data, start), _separator(data, start)
+    if separator == " ":  # one mark alone is read faster than any run of blanks
+        is_tabbed = b" " not in line and data[start + len(line) : start + len(line) + 1] == b"\n"
+        separator = "\t" if is_tabbed else r"\s+"
+    decimal = "," if separator != "," and b"," in line else "."
     try:
-        values = pd.read_csv(
-            file,
-            sep=r"\s+" if separator == b" " else separator.decode(),
-            decimal="," if separator != b"," and b"," in line else ".",
-            header=None,
-            comment="#",
-            dtype=float,
-            skipinitialspace=True,
-        ).to_numpy()
-        if not np.isnan(values[:, -1]).any():  # a short row ends in NaN
-            return values
+        values = pd.read_csv(source, sep=separator, decimal=decimal, header=None, dtype=float, **options).to_numpy()
     except ValueError:
-        pass
-    return _line_by_line(path, data, start, separator.decode())
+        return None
+    return None if np.isnan(values[:, -1]).any() else values  # a short row ends in NaN
 
 
 def _line_by_line(path: Path, data: bytes, start: int, separator: str) -> Array:

@@ -45,7 +45,7 @@ def from_frame(frame: pd.DataFrame) -> Trace:
 
 def root_of(path: Path) -> Path | None:
     """Return the file, if it is a CSV with anesthetic's row of labels."""
-    return path if re.match(r'[,;\t].*\n"?labels"?[,;\t]', start_of(path)) else None
+    return path if re.search(r'(?m)^[ "]*[,;\t].*\n[ "]*labels[ "]*[,;\t]', start_of(path)) else None
 
 
 def read(root: Path, given: Sequence[Path]) -> Trace:
@@ -53,7 +53,8 @@ def read(root: Path, given: Sequence[Path]) -> Trace:
     if len(given) > 1:
         raise InputError(f"{root} is a whole set of samples. Pass it alone, or join the sets with anesthetic first.")
     chains = read_chains([root])
-    names, labels, *more = chains.files[0].heading
+    heading = [cells[: chains.values.shape[1]] for cells in chains.files[0].heading]
+    names, labels, *more = heading[max([cells[:1] for cells in heading].index([LABELS]) - 1, 0) :]
     start = 2 if more and WEIGHTS in more[0] else 1
     columns = chains.named([*map(str, range(start)), *names[start:]], "its header")
     weights = columns["1"] if start == 2 else None

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -24,12 +25,21 @@ PART_OF_A_STEP = "The last step of the walkers is unfinished, and was left out."
 
 def root_of(path: Path) -> Path | None:
     """Return the file, if CosmoSIS wrote it."""
-    return path if re.match(r'"?#[^\n]*--[^\n]*\n(?:"?#[^\n]*\n)*?"?#\s*sampler=', start_of(path)) else None
+    return path if re.search(r'(?m)^"?#sampler=\w', start_of(path)) else None
 
 
 def _settings(file: Numbers) -> dict[str, str]:
-    pairs = (re.match(r"(\w+)=([^\s;]*)", text) for _, text in file.comments)
+    pairs = (re.match(r'(\w+)=([^\s;"]*)', text) for _, text in file.comments)
     return {match[1]: match[2].rstrip(",") for match in pairs if match}
+
+
+def _names(file: Numbers) -> list[str]:
+    """Return the names, which stand just above the settings."""
+    first = next((i for i, (_, text) in enumerate(file.comments) if re.match(r"\w+=", text)), 0)
+    names = replace(file, heading=[], comments=file.comments[first - 1 : first]).header
+    if not any("--" in name for name in names):
+        raise InputError(f"{file.path} is CosmoSIS's, but lacks its first line, such as #section--name. Copy it again.")
+    return names
 
 
 def _ranges(file: Numbers) -> dict[str, Range]:
@@ -66,18 +76,18 @@ def read(root: Path, given: Sequence[Path]) -> Trace:
     """Read one file, or those of several processes."""
     chains = read_chains(given or [root])
     first, settings = chains.files[0], _settings(chains.files[0])
-    if (sampler := settings["sampler"]) in NOT_SAMPLERS:
+    if (sampler := settings.get("sampler", "")) in NOT_SAMPLERS:
         raise InputError(
             f"{first.path} comes from CosmoSIS's {sampler} sampler, whose rows are no draws of the posterior. "
             "Run emcee, metropolis or a nested sampler."
         )
-    if any(file.header != first.header or _settings(file)["sampler"] != sampler for file in chains.files):
+    if any(_names(file) != _names(first) or _settings(file).get("sampler") != sampler for file in chains.files):
         raise InputError(f"These files differ from {first.path} in columns or sampler. Pass the files of one run.")
     starts = np.cumsum([0, *chains.lengths])
     parts = [own + at for file, at in zip(chains.files, starts, strict=False) for own in _rows(file, _settings(file))]
     rows = np.concatenate(parts)
     is_whole = len(rows) == starts[-1] or sampler in REWRITTEN
-    columns = chains.named(first.header, "its header")
+    columns = chains.named(_names(first), "its header")
     if len(parts) > 1 or len(rows) < starts[-1]:
         columns = {name: values[rows] for name, values in columns.items()}
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -85,6 +95,7 @@ def read(root: Path, given: Sequence[Path]) -> Trace:
     logs |= {name: columns.pop(name) for name in LOG_WEIGHTS if name in columns}
     names = [name for name in columns if "--" in name]
     varied = int(settings["n_varied"]) if settings.get("n_varied", "").isdigit() else len(names)
+    ranges = _ranges(first)
     log_p = columns["like"] + columns["prior"] if {"like", "prior"} <= set(columns) else None
     facts = {
         "cautions": (*chains.cautions, *([] if is_whole else [PART_OF_A_STEP])),
@@ -101,7 +112,7 @@ def read(root: Path, given: Sequence[Path]) -> Trace:
         columns.get("post", log_p),
         names[varied:],
         [name for name in columns if name not in names],
-        _ranges(first),
+        {name: ranges[name.lower()] for name in names[:varied] if name.lower() in ranges},
         omitted=dict.fromkeys(logs, AS_WEIGHTS),
         facts=facts,
     ).trace()

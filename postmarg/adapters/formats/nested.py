@@ -15,6 +15,7 @@ FEWEST_FROM_THE_PRIOR = 100  # fewer could not tell a flat prior from a normal o
 UNEVEN = 1e-3  # the chance that any parameter of a flat prior fails its test
 AT_THE_EDGE, REACH = 10, 7.0  # points that give the spacing there, and the spacings within which the edge lies
 ROUND = 10.0  # a round number must be this many times rarer than that reach
+ENOUGH_ROWS = 100_000  # to show that order
 SORTED = 0.9  # the share of the steps along which the likelihood rises, in a file of dead points
 
 EVEN_PRIOR = (
@@ -40,7 +41,7 @@ def weights_of(log_l: Array, births: Array) -> Array:
 
 def is_in_order_of_death(log_l: Array) -> bool:
     """Say whether the likelihood rises, or falls, from row to row as in no Markov chain."""
-    steps = np.diff(log_l[np.isfinite(log_l)])
+    steps = np.diff(log_l[np.isfinite(log_l)][:ENOUGH_ROWS])
     return bool(len(steps) and max(np.mean(steps > 0), np.mean(steps < 0)) > SORTED)
 
 

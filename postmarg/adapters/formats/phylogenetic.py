@@ -22,8 +22,10 @@ ON_THE_TREE = "The stored posterior depends on the tree too, so it cannot stand 
 
 def beast_root(path: Path) -> Path | None:
     """Return the file, if it is a log of BEAST or RevBayes."""
-    is_long = path.suffix == ".log" or "#model:" in start_of(path)
-    start = start_of(path, MODEL_IN_COMMENTS) if is_long else start_of(path)
+    start = start_of(path)
+    is_long = path.suffix == ".log" or "#model:" in start
+    if start.startswith("#") and is_long:
+        start = start_of(path, MODEL_IN_COMMENTS)
     return path if _BEAST.search(start) and (is_long or "\t" in start) else None
 
 

@@ -99,7 +99,7 @@ class Run:
 
 
 def _respected(y: Array, lower: float | None, upper: float | None) -> Range:
-    y = y[np.isfinite(y)]
+    y = y if np.isfinite(y).all() else y[np.isfinite(y)]
     if lower is not None and not (np.isfinite(lower) and y.min(initial=np.inf) >= lower - ROUNDING * abs(lower)):
         lower = None
     if upper is not None and not (np.isfinite(upper) and y.max(initial=-np.inf) <= upper + ROUNDING * abs(upper)):

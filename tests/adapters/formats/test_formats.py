@@ -14,7 +14,7 @@ from scipy import signal, special
 
 import postmarg
 from postmarg.adapters import to_draws
-from postmarg.adapters.files import numbers, reading
+from postmarg.adapters.files import content, numbers, reading
 from postmarg.adapters.formats import nested
 from postmarg.cli import main
 from tests.adapters.formats import layouts
@@ -231,3 +231,18 @@ def test_halves_that_disagree_are_flagged_and_sound_walkers_are_not():
     assert not notes
     for shift in (0.7 * (np.arange(600) > 300), np.linspace(0, 1.5, 600)):
         assert "second half of the run disagree" in " ".join(flagged({"x": x + shift})["x"].notes)
+
+
+@pytest.mark.parametrize("write", [layouts.getdist, layouts.cosmosis, layouts.montepython, layouts.anesthetic])
+def test_a_large_file_is_read_as_a_small_one_is(write, tmp_path, monkeypatch):
+    small = reading.read([path := write(tmp_path)])
+    monkeypatch.setattr(content, "LARGE", 0)
+    monkeypatch.setattr(numbers, "HEAD", 2000)
+    large = reading.read([path])
+    assert (large.posterior.equals(small.posterior), large.tuning, large.bounds) == (True, small.tuning, small.bounds)
+
+
+def test_values_under_a_blank_name_are_not_dropped_in_silence(tmp_path):
+    path = layouts.save(tmp_path / "a.csv", *layouts.draws(), header="A title,,", delimiter=",")
+    with pytest.raises(postmarg.InputError, match="column 2 has values, but no name on line 1"):
+        to_draws(path)

@@ -11,7 +11,7 @@ from postmarg.core.errors import InputError, listing, unknown_name, warn
 from postmarg.core.types import Seed
 from postmarg.core.workers import count_workers
 from postmarg.posterior.diagnostics.arrangement import arranged
-from postmarg.posterior.inputs.contrasts import select_with_contrasts
+from postmarg.posterior.inputs.contrasts import select_with_contrasts, sums_among
 from postmarg.posterior.inputs.draws import Draws
 from postmarg.posterior.inputs.functions import with_constraint, with_derived
 from postmarg.posterior.inputs.reweighting import reweighted, settled, with_checked_weights
@@ -199,14 +199,17 @@ def read_selected(
     thinning: dict[str, Any] = {dim: coords.pop(dim) for dim in ("chain", "draw") if dim in coords}
     names = list(derived) if isinstance(derived, Mapping) else []
     (bounds, later_bounds), (circular, later_angles) = _split(bounds, names), _split(periods_of(circular), names)
+    sums = sums_among(contrasts)
+    (bounds, last_bounds), (circular, last_angles) = _split(bounds, sums), _split(circular, sums)
     draws = to_draws(trace, thinning=thinning, bounds=bounds, circular=circular, **source)
     draws = with_derived(draws, derived, source.get("progress"))
     draws = with_bounds(with_angles(draws, later_angles), later_bounds)
     draws, selections = select_with_contrasts(
         draws, contrasts, var_names, filter_vars, coords, names if adds_derived else []
     )
-    draws = settled(validated(with_checked_weights(draws, flags=reweight is None), selections, nan_policy))
-    if reweight is not None:
+    draws, is_final = with_bounds(with_angles(draws, last_angles), last_bounds), reweight is None
+    draws = settled(validated(with_checked_weights(draws, flags=is_final), selections, nan_policy, is_final))
+    if not is_final:
         draws = with_checked_weights(reweighted(draws, reweight, source.get("progress")))
         draws = validated(draws, selections, nan_policy)
     return with_constraint(arranged(draws, selections), constraint), selections

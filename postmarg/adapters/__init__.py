@@ -89,6 +89,7 @@ def to_draws(
         gradients_from_model=model is not None or not has_own,
         statistics=trace.statistics,
         cautions=(*trace.cautions, *draws.cautions, *suspects),
+        problems=(*trace.problems, *draws.problems),
         source=described(trace, draws, rows),
         omitted={**trace.omitted, **({log_density: "the log density"} if is_a_column else {})},
         independent=trace.independent,

@@ -21,6 +21,7 @@ REWRITTEN = ("multinest", "polychord")  # they write the whole sample again at e
 WEIGHTS, LOG_WEIGHTS = ("weight", "old_weight"), ("log_weight", "old_log_weight")
 
 PART_OF_A_STEP = "The last step of the walkers is unfinished, and was left out."
+UNFINISHED = "The file lacks the line #nsample=, which {} writes when it has finished. Let it finish, or copy it again."
 
 
 def root_of(path: Path) -> Path | None:
@@ -87,6 +88,7 @@ def read(root: Path, given: Sequence[Path]) -> Trace:
     parts = [own + at for file, at in zip(chains.files, starts, strict=False) for own in _rows(file, _settings(file))]
     rows = np.concatenate(parts)
     is_whole = len(rows) == starts[-1] or sampler in REWRITTEN
+    is_finished = sampler not in REWRITTEN or all("nsample" in _settings(file) for file in chains.files)
     columns = chains.named(_names(first), "its header")
     if len(parts) > 1 or len(rows) < starts[-1]:
         columns = {name: values[rows] for name, values in columns.items()}
@@ -99,6 +101,7 @@ def read(root: Path, given: Sequence[Path]) -> Trace:
     log_p = columns["like"] + columns["prior"] if {"like", "prior"} <= set(columns) else None
     facts = {
         "cautions": (*chains.cautions, *([] if is_whole else [PART_OF_A_STEP])),
+        "problems": () if is_finished else (UNFINISHED.format(sampler),),
         "independent": sampler in INDEPENDENT,
         "keeps_warm_up": sampler not in (*INDEPENDENT, "importance"),
         "weighted_by": next(iter(logs), ""),

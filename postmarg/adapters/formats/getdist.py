@@ -25,6 +25,7 @@ from postmarg.adapters.formats.runs import (
     read_chains,
     root_by_name,
 )
+from postmarg.adapters.tables.tempering import cooled, temperature_of
 from postmarg.adapters.traces.trace import Trace
 from postmarg.adapters.traces.weights import AS_WEIGHTS
 from postmarg.core.errors import InputError
@@ -32,7 +33,6 @@ from postmarg.core.types import Array
 
 CHAINS = r"(?:[._]\d+)?\.txt"
 _STATISTIC = re.compile(r"(chi2|minuslogprior|minuslogpost)(__.*)?|logL|logL_birth|nlive|logP")
-SAME_TEMPERATURE = 0.01  # relative
 CLEAR_OF_THE_DRAWS = 0.09  # of their range. Cobaya makes up a limit a tenth beyond them, or farther
 ROUND_DIGITS = 6  # a limit with more was computed, and not typed
 
@@ -129,21 +129,21 @@ def finished(run: Run, is_nested: bool, temperature: float) -> Trace:
     statistics = [name for name in run.columns if _STATISTIC.fullmatch(name)]
     run = replace(run, statistics=statistics, omitted={"weight": AS_WEIGHTS} if "weight" not in run.columns else {})
     run = replace(run, facts={**run.facts, "weighted_by": "weight"})
-    if run.log_p is None or run.weights is None:
+    if (log_p := run.log_p) is None or (weights := run.weights) is None:
         return run.trace()
-    if np.ptp(log_p := run.log_p) == 0:
+    if np.ptp(log_p) == 0:
         return replace(run, log_p=None, facts={**run.facts, "advice": CONSTANT}).trace()
-    is_nested = is_nested or nested.is_in_order_of_death(run.log_p)
+    is_nested = is_nested or nested.is_in_order_of_death(log_p)
     if is_nested:
         run = replace(run, facts={**run.facts, "keeps_warm_up": False, "independent": True})
     is_likelihood = np.array_equal(log_p, run.columns.get("logL", []))
     if is_likelihood or (is_nested and not {"minuslogprior", "chi2"} <= set(run.columns)):
         return _of_a_likelihood(run, is_nested).trace()
-    if temperature != 1 and "chi2" in run.columns:
-        # Cobaya's terms are never tempered, so they show whether the run has been cooled since. A flat prior has none.
-        terms = -run.columns.get("minuslogprior", 0) - run.columns["chi2"] / 2
-        temperature = 1 if np.std(terms - log_p) < SAME_TEMPERATURE * np.std(log_p) else temperature
-    return _cooled(run, temperature).trace()
+    # The run may have been cooled since its temperature was written down, or its description may be lost.
+    if temperature != 1 or "minuslogprior" in run.columns:
+        temperature = temperature_of(run.columns, log_p) or temperature
+    weights, log_p = (weights, log_p) if temperature == 1 else cooled(weights, log_p, temperature)
+    return replace(run, weights=weights, log_p=log_p).trace()
 
 
 def _of_a_likelihood(run: Run, is_nested: bool) -> Run:
@@ -157,11 +157,3 @@ def _of_a_likelihood(run: Run, is_nested: bool) -> Run:
         return nested.with_prior_from_births(run, LOG_LIKELIHOOD, run.columns["logL_birth"])
     run = nested.without_prior(run, LOG_LIKELIHOOD)
     return replace(run, facts={**run.facts, "independent": is_nested})
-
-
-def _cooled(run: Run, temperature: float) -> Run:
-    """A run at a temperature T stored log p / T, and is weighted back."""
-    if temperature == 1 or run.log_p is None or run.weights is None:
-        return run
-    weights = run.weights * np.exp((temperature - 1) * (run.log_p - run.log_p.max()))
-    return replace(run, weights=weights, log_p=temperature * run.log_p)

@@ -18,9 +18,18 @@ ROUND = 10.0  # a round number must be this many times rarer than that reach
 ENOUGH_ROWS = 100_000  # to show that order
 SORTED = 0.9  # the share of the steps along which the likelihood rises, in a file of dead points
 
+# A run that lists its last live points has all of them above its last contour. One that was cut has about √n there.
+STILL_ALIVE = 1 / 3
+LAST_WEIGHT = 0.05  # of the posterior, in as many last deaths as there were live points: more leaves a hole that shows
+
 EVEN_PRIOR = (
     "The run does not store its prior. Its first live points are evenly spread{}, so the prior was taken to be flat. "
-    "If it is not, pass log_density=lambda p: p[{!r}] + your_log_prior(p)."
+    "They cannot show a gentle slope or bend, and the bands do not allow for one. If the prior is not flat, pass "
+    "log_density=lambda p: p[{!r}] + your_log_prior(p)."
+)
+UNFINISHED = (
+    "The nested run stops short of the peak, and its last live points are missing. Let it finish, or put the file "
+    "of its live points beside it."
 )
 
 
@@ -32,11 +41,25 @@ def weights_of(log_l: Array, births: Array) -> Array:
     """
     valid = np.flatnonzero(log_l > births)
     order = valid[np.argsort(log_l[valid], kind="stable")]
-    alive = np.searchsorted(np.sort(births[order]), log_l[order], side="left") - np.arange(len(order))
+    alive = _alive(log_l[order], births[order])
     log_x = np.concatenate([[0], np.cumsum(np.log(alive / (alive + 1))), [-np.inf]])
     logs = np.full(len(log_l), -np.inf)
     logs[order] = log_l[order] + log_x[:-2] + np.log1p(-np.exp(log_x[2:] - log_x[:-2]))
     return weights_from_logs(logs)
+
+
+def _alive(deaths: Array, births: Array) -> Array:
+    """Return the number of live points just before each of the sorted deaths."""
+    return np.searchsorted(np.sort(births), deaths, side="left") - np.arange(len(deaths))
+
+
+def stops_short(log_l: Array, births: Array) -> bool:
+    """Say whether the last live points are missing, while the deaths before them still held much of the posterior."""
+    live = min(np.sum(births == births.min()), int(np.median(_alive(np.sort(log_l), births))))
+    if np.sum(log_l > births.max()) >= STILL_ALIVE * live:
+        return False
+    weights = weights_of(log_l, births)[np.argsort(log_l)]
+    return bool(weights[-live:].sum() > LAST_WEIGHT * weights.sum())
 
 
 def is_in_order_of_death(log_l: Array) -> bool:
@@ -54,6 +77,8 @@ def without_prior(run: Run, likelihood: str) -> Run:
 def with_prior_from_births(run: Run, likelihood: str, births: Array) -> Run:
     """Add the prior, if the points that were drawn from all of it are even in each parameter or in its log."""
     run, first = without_prior(run, likelihood), births < LOG_ZERO
+    if stops_short(run.columns[likelihood], births):
+        return replace(run, facts={**run.facts, "problems": (UNFINISHED,)})
     sampled = [name for name in run.columns if name not in (*run.derived, *run.statistics)]
     if first.sum() < FEWEST_FROM_THE_PRIOR or not sampled:
         return run
@@ -78,10 +103,15 @@ def with_assumed_prior(run: Run, log_p: Array, bounds: Mapping[str, Range], assu
 
 
 def _evenness(y: Array, first: Array) -> float:
-    """Return the chance of a Cramér–von Mises distance this large from the flat law over the range of all points."""
+    """Return the chance of so large a distance from the flat law over the range of all points.
+
+    Cramér and von Mises's test is weak against a broad bell, the likeliest other prior, so the spread has its own.
+    """
     if not (np.isfinite(y).all() and np.ptp(y)):
         return 0.0
-    return float(stats.cramervonmises((y[first] - y.min()) / np.ptp(y), "uniform").pvalue)
+    u = (y[first] - y.min()) / np.ptp(y)
+    spread = (np.mean((u - 0.5) ** 2) - 1 / 12) * math.sqrt(180 * len(u))  # standard normal if u is uniform
+    return float(min(stats.cramervonmises(u, "uniform").pvalue, stats.norm.cdf(spread)))
 
 
 def _edge(ordered: Array) -> float | None:

@@ -8,8 +8,10 @@ DIVERGING = ("diverging", "divergent", "divergent__", "numerical_error")  # the 
 LOG_WEIGHT = ".log_weight"  # reserved by R's posterior package
 COBAYA = ("weight", "minuslogpost")  # together they mark Cobaya's chains, whose weights are repeats
 WEIGHT_WORDS = {"weight", "weights", "wt", "wts", "logweight", "logwt", "logw", "multiplicity"}
-WEIGHT_WORDS |= {"logweights", "logwts", "lnweight", "lnweights", "lnw", "lnwt"}
-WEIGHT_QUALIFIERS = {"", "log", "ln", "importance", "sample", "sampling", "posterior", "smc", "psis", "normalized"}
+WEIGHT_WORDS |= {"logweights", "logwts", "lnweight", "lnweights", "lnw", "lnwt", "wgt", "wgts", "logwgt"}
+WEIGHT_QUALIFIERS = {"log", "ln", "log10", "importance", "imp", "is", "psis", "smc", "nested", "ns", "particle"}
+WEIGHT_QUALIFIERS |= {"sample", "samples", "sampling", "posterior", "post", "draw", "mcmc", "raw", "new", "old"}
+WEIGHT_QUALIFIERS |= {"norm", "normalized", "normalised", "unnormalized", "unnormalised"}
 WARM_UP = ("warmup", "warm_up", "is_warmup", "tune", "tuning", "burnin", "burn_in")
 # From PyMC, nutpie, NumPyro, Turing, emcee and Cobaya.
 STATISTICS = (
@@ -28,10 +30,15 @@ def is_bookkeeping(name: str) -> bool:
 
 def is_weight(name: str) -> bool:
     """Say whether a column looks like the draws' weights. A name such as birth_weight does not."""
-    words = set(re.split(r"[-._ ()]", re.sub(r"(?<=[a-z])(?=W)", "_", name).casefold()))
-    return words - {""} in ({"log", "w"}, {"ln", "w"}) or (
+    words = set(re.split(r"[-._ ()]", re.sub(r"(?<=[a-z0])(?=W)", "_", name).casefold())) - {""}
+    return words in ({"log", "w"}, {"ln", "w"}) or (
         bool(words & WEIGHT_WORDS) and words <= WEIGHT_WORDS | WEIGHT_QUALIFIERS
     )
+
+
+def is_numbered_weight(name: str) -> bool:
+    """Say whether a column has a name such as weight_1, which a mixture's parameter is as likely to have."""
+    return (stem := re.sub(r"[._ ]?\d+$", "", name)) != name and is_weight(stem)
 
 
 def is_log_weight(name: str) -> bool:

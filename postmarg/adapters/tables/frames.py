@@ -21,6 +21,7 @@ from postmarg.adapters.tables.columns import (
     is_statistic,
 )
 from postmarg.adapters.tables.long_tables import Element, widened
+from postmarg.adapters.tables.tempering import cooled, temperature_of
 from postmarg.adapters.traces import alignment
 from postmarg.adapters.traces.trace import ADDED, LOG_DENSITY, SAMPLE_DIMS, WEIGHT, Trace
 from postmarg.adapters.traces.weights import AS_WEIGHTS
@@ -160,6 +161,9 @@ def _take_statistics(columns: dict[str, Array]) -> tuple[xr.Dataset, str]:
             found[WEIGHT] = np.exp(logs - np.fmax.reduce(logs, axis=None))
     elif set(COBAYA) <= set(columns):
         found[WEIGHT], weighted_by = columns.pop(COBAYA[0]), COBAYA[0]
+        if (temperature := temperature_of(columns, log_p := -columns[COBAYA[1]]) or 1) != 1:
+            found[WEIGHT], log_p = cooled(found[WEIGHT], log_p, temperature)
+            columns[COBAYA[1]] = -log_p
     found |= {name: columns.pop(name) for name in OURS if name in columns}
     return xr.Dataset({name: (SAMPLE_DIMS, values) for name, values in found.items()}), weighted_by
 

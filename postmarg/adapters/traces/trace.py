@@ -35,7 +35,8 @@ class Trace:
     `derived`, and give `bounds`, the `periods` of angles, `titles` in LaTeX, and their own `advice` on gradients.
     A sampler that writes its warm-up into the chains `keeps_warm_up`, and may say how many rows of each were `tuning`.
     Rows that are no chain, as a nested sampler's, are `independent`. `omitted` says why a column of the source gets no
-    density, and `assumption` is what the log density rests on, if the files do not state it all.
+    density, and `assumption` is what the log density rests on, if the files do not state it all. `problems` make every
+    marginal unreliable. Weights that were `guessed` from a column's name may be missing from the gradients.
     """
 
     groups: Mapping[str, xr.Dataset]
@@ -55,6 +56,8 @@ class Trace:
     independent: bool = False
     omitted: Mapping[str, str] = field(default_factory=dict)
     assumption: str = ""
+    problems: tuple[str, ...] = ()
+    guessed: bool = False
 
     @property
     def posterior(self) -> xr.Dataset:

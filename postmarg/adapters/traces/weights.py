@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from postmarg.adapters.tables.columns import is_log_weight, is_weight
+from postmarg.adapters.tables.columns import is_log_weight, is_numbered_weight, is_weight
 from postmarg.adapters.traces import alignment
 from postmarg.adapters.traces.stacked import unstacked
 from postmarg.adapters.traces.trace import ADDED, SAMPLE_DIMS, WEIGHT, Trace, table
@@ -18,6 +18,7 @@ from postmarg.posterior.inputs.reweighting import with_log_weights
 
 AS_WEIGHTS = "the weight of each row"
 SAME = 1e-6  # in logs: weights that are this close to proportional are one set, given twice
+AS_COMMON = 0.5  # as the commonest count: a chain that seldom moves has about as many twos as ones
 
 TAKEN_FOR_WEIGHTS = "The column {!r} was taken for the {} of the draws. If it is a parameter, pass weights=False."
 NOT_WEIGHTS = (
@@ -61,11 +62,12 @@ def _without(trace: Trace, name: str, argument: str) -> tuple[Trace, Array]:
 def with_guessed_weights(trace: Trace, parameters: Collection[str]) -> Trace:
     """Take a column that is named like a weight for one, unless it is among those known to be `parameters`."""
     scalars = [str(name) for name, array in trace.posterior.items() if array.ndim == 2 and array.dtype.kind in "iuf"]
-    found = {}
-    for name in (name for name in scalars if is_weight(name) and name not in parameters):
+    # Several numbered weights are a mixture's.
+    numbered, found = [name for name in scalars if is_numbered_weight(name)], {}
+    for name in (name for name in scalars if (is_weight(name) or [name] == numbered) and name not in parameters):
         trace, values = _without(trace, name, "weights")
         if is_log_weight(name):
-            found[name] = values
+            found[name] = values * (np.log(10) if "log10" in name.casefold() else 1)
         elif np.nanmin(values) < 0:
             omitted = {**trace.omitted, name: "named like a weight"}
             trace = replace(trace, omitted=omitted, cautions=(*trace.cautions, NOT_WEIGHTS.format(name)))
@@ -84,7 +86,7 @@ def with_guessed_weights(trace: Trace, parameters: Collection[str]) -> Trace:
     with np.errstate(invalid="ignore"):  # a NaN is reported later, with its count
         trace = with_statistic(trace, WEIGHT, np.exp(logs - np.fmax.reduce(logs)), "weights")
     caution = TAKEN_FOR_WEIGHTS.format(name, "log weights" if is_log_weight(name) else "weights")
-    return replace(trace, weighted_by=name, cautions=(*trace.cautions, caution))
+    return replace(trace, weighted_by=name, guessed=True, cautions=(*trace.cautions, caution))
 
 
 def _are_alike(first: Array, second: Array) -> bool:
@@ -129,17 +131,31 @@ def with_statistic(trace: Trace, name: str, given: Any, argument: str) -> Trace:
     return replace(trace, groups={**trace.groups, "sample_stats": statistics})
 
 
+def _count_repeats(logs: Array) -> bool:
+    """Say whether weights count the repeats of a Metropolis chain, which leave its target as it was.
+
+    Those are whole numbers, and one is the commonest. Importance weights that were rounded have no such ones.
+    """
+    if not np.isfinite(logs).all():
+        return False
+    counts = np.exp(np.minimum(logs, 50))
+    values, times = np.unique(np.round(counts), return_counts=True)
+    is_whole = np.allclose(counts, np.round(counts), rtol=1e-9, atol=0)
+    return bool(is_whole and values[0] == 1 and times[0] > AS_COMMON * times.max())
+
+
 def with_weights(draws: Draws, trace: Trace) -> Draws:
     """Attach the source's own weights, times any that the caller has added. Only their ratios matter."""
     own, added = _own_logs(trace), added_log_weights(trace)
+    if own is not None and added is not None and _are_alike(own, added):
+        added = None
+    if own is not None and trace.guessed and not _count_repeats(own - max(own.min(), -1e300)):
+        own, added = None, own if added is None else own + added
     if own is not None:
         draws = with_log_weights(draws, own)
-    if added is None or (own is not None and _are_alike(own, added)):
+    if added is None:
         return draws
-    # Whole numbers count the repeats of a Metropolis chain, and leave its target as it was.
-    repeats = np.exp(np.minimum(added, 50))
-    are_repeats = own is None and ADDED["log_weights"] not in trace.stats and not draws.describes_the_run
-    are_repeats = are_repeats and repeats.min() > 0.5 and np.allclose(repeats, np.round(repeats), rtol=0, atol=1e-9)
-    if are_repeats or np.ptp(np.maximum(added, -1e300)) < SAME:
+    may_repeat = own is None and ADDED["log_weights"] not in trace.stats and not draws.describes_the_run
+    if (may_repeat and _count_repeats(added)) or np.ptp(np.maximum(added, -1e300)) < SAME:
         return with_log_weights(draws, added)
     return replace(with_log_weights(draws, added), unsettled=None if draws.describes_the_run is False else added)

@@ -59,6 +59,17 @@ def select_with_contrasts(
     return draws, list(chosen.values())
 
 
+def sums_among(contrasts: Sequence[str] | Mapping[str, Any] | None) -> list[str]:
+    """Return the names of the contrasts that are more than another name for one element."""
+    listed = [contrasts] if isinstance(contrasts, str) else contrasts or []
+    pairs = listed.items() if isinstance(listed, Mapping) else zip(listed, listed, strict=True)
+    return [
+        name
+        for name, given in pairs
+        if (re.search(r"[-+−*]", re.sub(r"\[.*?\]", "", given)) if isinstance(given, str) else len(given) > 1)
+    ]
+
+
 def contrast(draws: Draws, name: str, given: str | Mapping[str, float]) -> Variable:
     """Return a scalar variable for a label, an expression, or weights by label."""
     weights = dict(given) if not isinstance(given, str) else {given: 1.0} if _is_label(draws, given) else _parse(given)

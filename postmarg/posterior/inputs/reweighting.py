@@ -72,7 +72,9 @@ def reweighted(draws: Draws, reweight: Callable[..., Any] | None, progress: bool
     if draws.unsettled is not None:
         draws = draws.alone(BOTH_KINDS)
     ratio = variable_of(draws, "reweight", reweight, progress, "The function")
-    if ratio.size != 1 or ratio.values.dtype.kind == "b":
+    if ratio.values.dtype.kind == "b":
+        raise InputError("reweight must give the log of the new density over the old. For a cut, return 0 or -np.inf.")
+    if ratio.size != 1:
         raise InputError("reweight must give one number: the log of the new density over the old. Sum its terms.")
     logs = ratio.values[:, 0].astype(float)
     if (bad := np.isnan(logs) | np.isposinf(logs)).any():

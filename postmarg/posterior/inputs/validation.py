@@ -27,13 +27,13 @@ def check_count(count: int, source: str) -> None:
         raise InputError(f"{source} has {count:,} draws, past the limit of {MOST_DRAWS:,}. Thin the chains.")
 
 
-def validated(draws: Draws, selections: Sequence[Selection], nan_policy: str) -> Draws:
-    """Return the draws, without the non-finite ones if `nan_policy` is "omit"."""
+def validated(draws: Draws, selections: Sequence[Selection], nan_policy: str, is_final: bool = True) -> Draws:
+    """Return the draws, without the non-finite ones if `nan_policy` is "omit". Bounds hold for the final weights."""
     if nan_policy not in ("raise", "omit"):
         raise InputError(f'nan_policy must be "raise" or "omit", but got {nan_policy!r}.')
     check_count(draws.count, "The trace")
     bad = np.zeros(draws.count, dtype=bool)
-    for selection in selections:
+    for selection in selections if is_final else ():
         _check_bounds(draws.variables[selection.name], selection, draws.weights > 0)
     for name, kind, table, columns in _tables(draws, selections):
         rows, count = np.zeros(draws.count, dtype=bool), 0
@@ -42,7 +42,8 @@ def validated(draws: Draws, selections: Sequence[Selection], nan_policy: str) ->
             rows |= broken.any(axis=0)
             count += int(broken.sum())
         if count and nan_policy == "raise" and kind == "gradient" and draws.gradients_from_model:
-            return validated(draws.without_gradients(NOT_FINITE.format(name, rows.sum())), selections, nan_policy)
+            bare = draws.without_gradients(NOT_FINITE.format(name, rows.sum()))
+            return validated(bare, selections, nan_policy, is_final)
         if count and nan_policy == "raise":
             raise InputError(
                 f"{name!r} has {count} NaN or infinite {kind}{'s' if count > 1 else ''}. Find out what "

@@ -65,6 +65,8 @@ def _from_surrogate(job: Job, settings: Settings) -> Iterator[Fit]:
             way_back.curve(curve, y, settings.weights),
             way_back.moments(moments, y, settings.weights, period),
         )
+        # A doubtful far tail costs the curve little, and the moments much.
+        moments = averages.more_precise(moments, averages.from_draws(y, settings.weights, period))
         yield Fit(curve, "surrogate", notes=(NOTE, *filter(None, fit.notes)), moments=moments)
         return
 

@@ -22,6 +22,7 @@ from postmarg.posterior.moments.tails import exponent_from_scores
 
 BUMPS = (4, 9)  # in a coarse and a fine set
 LEAST_ERROR = 1e-5  # of the sd: no gradient can speak for what lies beyond the draws, however exact it is
+CLEARLY = 0.5  # a ratio of standard errors that their own noise does not give
 RIDGE = 0.1  # with so few controls, a tenth of the usual ridge keeps the coverage in benchmarks/calibration.py
 
 
@@ -42,6 +43,15 @@ class Moments:
     def stored(self) -> Entry:
         """Return the entries that a saved result holds."""
         return asdict(self)
+
+
+def more_precise(usual: Moments, other: Moments) -> Moments:
+    """Return the usual moments, but each of the others that is clearly more precise."""
+    if other.mean_error < CLEARLY * usual.mean_error:
+        usual = replace(usual, mean=other.mean, mean_error=other.mean_error)
+    if other.sd_error < CLEARLY * usual.sd_error:
+        usual = replace(usual, sd=other.sd, sd_error=other.sd_error)
+    return usual
 
 
 @dataclass(frozen=True, eq=False)

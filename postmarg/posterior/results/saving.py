@@ -148,7 +148,7 @@ def _write_state(curves: xr.Dataset, index: Entry, writer: ArrayWriter, path: Pa
     with uninterrupted():
         curves.to_netcdf(image, engine="h5netcdf")
         state.to_netcdf(image, mode="a", group=STATE, engine="h5netcdf", encoding=checksums)
-    path.write_bytes(image.getbuffer())
+    path.write_bytes(image.getvalue())
 
 
 def _storable(curves: xr.Dataset) -> xr.Dataset:

@@ -47,6 +47,11 @@ UNDECLARED = (
     "The draws of {} stop abruptly {}, where the log density would run on. The surrogate was kept inside them, "
     "which costs precision. If the prior has a limit there, declare it with {}."
 )
+OR_TOO_WIDE = " Otherwise the new posterior reaches farther than the run does, and should be sampled itself."
+BEYOND_THE_RUN = (
+    "the new posterior has mass where the run has no draws. Declare any cut with constraint=, or else sample that "
+    "posterior itself"
+)
 MANY_CUTS = (
     "the surrogate has mass where there are no draws, as beyond several cuts or a curved one; the draws of {} stop "
     "abruptly {}. Declare any cut with constraint=, or else run the chains longer"
@@ -122,6 +127,8 @@ def simulation_of(draws: Draws, surrogate: Surrogate) -> Simulation:
             _check_gradients(
                 draws, surrogate, len(limits.region.walls) + len(limits.region.tests) - len(box.walls) > MOST_FENCES
             )
+            if draws.is_reweighted:
+                raise UnusableError(BEYOND_THE_RUN)
             raise UnusableError(MANY_CUTS.format(*_described(limits.cuts[0], draws, surrogate)[:2]))
         if cut and fence:
             inside = limits.inside & (fence(frame.scaled(z)) < fence.edge)
@@ -139,7 +146,8 @@ def simulation_of(draws: Draws, surrogate: Surrogate) -> Simulation:
         raise UnusableError(checks.DOES_NOT_FIT.format(score, "") if is_wrong else DIFFERS.format(score), is_wrong)
     ratios = Ratios.of(surrogate.ratios * limits.inside, surrogate.held_out * limits.inside, draws.weights)
     fenced = tuple(own.coordinates[0] for own in limits.cuts if len(own.coordinates) == 1)
-    cautions = dict.fromkeys(UNDECLARED.format(*_described(own, draws, surrogate)) for own in limits.cuts)
+    caution = UNDECLARED + OR_TOO_WIDE * draws.is_reweighted
+    cautions = dict.fromkeys(caution.format(*_described(own, draws, surrogate)) for own in limits.cuts)
     parts = np.array_split(sample.z, len(sample.z) // PILOT)
     doubts = np.concatenate(side_by_side(surrogate.doubt, parts))
     simulated = frame.scaled(sample.z)

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 from getdist import MCSamples
-from scipy import signal, special
+from scipy import signal, special, stats
 
 import postmarg
 from postmarg.adapters import to_draws
@@ -246,3 +246,26 @@ def test_values_under_a_blank_name_are_not_dropped_in_silence(tmp_path):
     path = layouts.save(tmp_path / "a.csv", *layouts.draws(), header="A title,,", delimiter=",")
     with pytest.raises(postmarg.InputError, match="column 2 has values, but no name on line 1"):
         to_draws(path)
+
+
+def test_a_nested_run_that_has_not_finished_is_flagged(tmp_path):
+    root = layouts.polychord(tmp_path)
+    (tmp_path / "run_phys_live-birth.txt").unlink()
+    lines = (dead := tmp_path / "run_dead-birth.txt").read_text().splitlines(True)
+    dead.write_text("".join(lines[: len(lines) // 2]))
+    assert "stops short of the peak" in postmarg.marginals(root, var_names="a")["a"].notes[0]
+    path = layouts.cosmosis(tmp_path, "multinest")
+    path.write_text(path.read_text().partition("#nsample")[0])
+    marginal = postmarg.marginals(path, var_names="m--a")["m--a"]
+    assert (marginal.reliable, "#nsample=" in marginal.notes[0]) == (False, True)
+
+
+def test_a_broad_bell_is_not_taken_for_a_flat_prior(tmp_path):
+    bell = stats.truncnorm(-1.4, 1.4, scale=4 / 1.4)
+    assert to_draws(layouts.polychord(tmp_path, prior=lambda u: (bell.ppf(u[0]), 2 * u[1]))).log_values is None
+
+
+def test_a_tempered_chain_is_cooled_without_its_description():
+    x = 2**0.5 * normals(0).ravel()
+    table = pd.DataFrame({"weight": 1.0, "minuslogpost": (x * x / 2 + 3) / 2, "x": x, "minuslogprior": 3, "chi2": x * x})
+    assert_agrees(postmarg.marginals(table)["x"].sd(), 1, 0.02)

@@ -6,7 +6,7 @@ import pymc as pm
 import pytest
 import xarray as xr
 from getdist import MCSamples
-from scipy import stats
+from scipy import special, stats
 
 import postmarg
 from tests.helpers import assert_agrees, normals
@@ -14,6 +14,7 @@ from tests.helpers import assert_agrees, normals
 pytestmark = pytest.mark.filterwarnings("ignore::postmarg.PostmargWarning")
 X, Y = normals(0), normals(1)
 DRAWS, GRADIENTS, LP = {"x": X, "y": Y}, {"x": -X, "y": -Y}, -(X * X + Y * Y) / 2
+OTHER_NAMES = ["weights_norm", "is_weight", "nested_weight", "log10_weight", "weight_1", "wgt"]
 
 
 def mean_of(source, **options):
@@ -87,7 +88,7 @@ def test_too_few_effective_draws_are_flagged_and_bad_arguments_refused():
     for options, message in (
         ({"reweight": X}, "as log_weights="),
         ({"reweight": lambda p: np.log(p["x"])}, "NaN"),
-        ({"reweight": lambda p: p["x"] > 0}, "log of the new density"),
+        ({"reweight": lambda p: p["x"] > 0}, "return 0 or -np.inf"),
         ({"reweight": lambda p: -np.inf}, "weight zero"),
         ({"weights": X}, "log_weights="),
         ({"log_weights": X * np.nan}, "NaN"),
@@ -102,9 +103,9 @@ def test_a_bayes_factor_after_reweighting_needs_the_prior():
     assert_agrees(postmarg.bayes_factor(trace(), "x", prior=stats.norm(0, 2), **options).bf01, 8**0.5, 1e-3)
 
 
-@pytest.mark.parametrize("name", ["weight", "Weights", "importance_weight", "log_weight", "logw", "lnWeight"])
+@pytest.mark.parametrize("name", ["weight", "Weights", "importance_weight", "log_weight", "logw", "lnWeight", *OTHER_NAMES])
 def test_a_column_named_like_a_weight_is_one(name):
-    column = 0.5 * X.ravel() if name.startswith("l") else np.exp(0.5 * X.ravel())
+    column = 0.5 * X.ravel() / np.log(10) ** ("10" in name) if name.startswith("l") else np.exp(0.5 * X.ravel())
     for source in (table := pd.DataFrame({"x": X.ravel(), name: column}), {"x": X.ravel(), name: column}):
         result = postmarg.marginals(source)
         assert (list(result), list(result.skipped), "weights=False" in result.cautions[0]) == (["x"], [name], True)
@@ -124,3 +125,30 @@ def test_bounds_and_angles_of_derived_quantities():
     assert abs(np.sin(result["w"].mean().value)) < 4 * result["w"].mean().stderr < 0.02
     assert (result["r"].support.lower, float(result["r"].pdf(-1))) == (0, 0)
     assert_agrees(result["r"].pdf([0.3, 2]), stats.rayleigh.pdf([0.3, 2]), 0.02)
+
+
+def test_bounds_and_angles_of_contrasts():
+    contrasts = {"turn": "0.3 * x - 0.3 * y", "sum": "x + y"}
+    result = postmarg.marginals(DRAWS, contrasts=contrasts, circular="turn", bounds={"sum": (-9, 9)})
+    assert_agrees(result["turn"].pdf(2 * np.pi), stats.norm(0, 0.18**0.5).pdf(0), 0.05)
+    assert result["sum"].support.upper == 9
+
+
+@pytest.mark.parametrize("options", [{"gradients": GRADIENTS}, {"log_density": LP}], ids=range(2))
+def test_bounds_that_only_the_new_posterior_has(options):
+    options = options | {"bounds": {"x": (0, None)}}
+    mean, method = mean_of(DRAWS, reweight=lambda p: 0.0 if p["x"] > 0 else -np.inf, **options)
+    assert_agrees(mean, np.sqrt(2 / np.pi), 0.03 if "gradients" in options else 0.003)
+    with pytest.raises(postmarg.InputError, match="outside its bounds"):
+        postmarg.marginals(DRAWS, reweight=lambda p: p["x"], **options)
+
+
+def test_slight_weights_count_though_they_are_rounded_or_in_a_column():
+    weights = np.round(100 * np.exp(0.08 * X))
+    assert_agrees(mean_of(DRAWS, weights=weights, log_density=LP)[0], 0.08, 0.03)
+    table = pd.DataFrame({"x": X.ravel(), "grad_x": -X.ravel(), "weight": np.exp(0.08 * X.ravel())})
+    assert_agrees(mean_of(table)[0], 0.08, 0.03)
+
+
+def test_the_weights_of_a_mixture_are_parameters():
+    assert len(postmarg.marginals({"weight_1": special.expit(X), "weight_2": special.expit(Y)})) == 2

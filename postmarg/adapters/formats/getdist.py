@@ -150,9 +150,9 @@ def _of_a_likelihood(run: Run, is_nested: bool) -> Run:
     assert run.log_p is not None
     assert run.weights is not None
     # MultiNest and PolyChord write −2 log L, and other tools −log L. Only the right one leaves smooth shells, w / L.
-    log_w, rows = np.log(run.weights + 1e-300), run.weights > 0
-    factor = min((1, 0.5), key=lambda own: np.median(np.abs(np.diff((log_w - own * run.log_p)[rows], 2))))
-    run = replace(run, columns={**run.columns, LOG_LIKELIHOOD: (factor if is_nested else 1) * run.log_p})
+    log_p, log_w, rows = run.log_p, np.log(run.weights + 1e-300), run.weights > 0
+    factor = min((1, 0.5), key=lambda own: np.median(np.abs(np.diff((log_w - own * log_p)[rows], 2))))
+    run = replace(run, columns={**run.columns, LOG_LIKELIHOOD: (factor if is_nested else 1) * log_p})
     if "logL_birth" in run.columns:
         return nested.with_prior_from_births(run, LOG_LIKELIHOOD, run.columns["logL_birth"])
     run = nested.without_prior(run, LOG_LIKELIHOOD)

@@ -267,5 +267,7 @@ def test_a_broad_bell_is_not_taken_for_a_flat_prior(tmp_path):
 
 def test_a_tempered_chain_is_cooled_without_its_description():
     x = 2**0.5 * normals(0).ravel()
-    table = pd.DataFrame({"weight": 1.0, "minuslogpost": (x * x / 2 + 3) / 2, "x": x, "minuslogprior": 3, "chi2": x * x})
+    table = pd.DataFrame(
+        {"weight": 1.0, "minuslogpost": (x * x / 2 + 3) / 2, "x": x, "minuslogprior": 3, "chi2": x * x}
+    )
     assert_agrees(postmarg.marginals(table)["x"].sd(), 1, 0.02)

@@ -22,6 +22,7 @@ INNER, CROWDED = 4 * OUTER, 0.8  # they must also span less than the draws that 
 MOST_COORDINATES, MOST_DRAWS = 8, 8000  # the search costs the square of the first, times the second
 ANGLES = np.linspace(0, 2 * np.pi, 48, endpoint=False)
 CANDIDATES = 400  # the draws farthest from the centre of each two coordinates, which screen the statistics
+LEVEL = 0.1  # of its usual slope: a statistic that levels off there has met its own maximum, and no cut
 FEWEST_VISITS = 12  # separate ones among the outer draws: a chain that lingers there crowds them too
 VISIT = 0.004  # of the run: draws nearer to each other than this are one visit
 PUSHED, PUSH = 4000, 0.5  # draws, and the share of the gap between two by which each is moved to test a constraint
@@ -51,10 +52,16 @@ def undeclared_cut(draws: Draws) -> str:
     if position.shape[1] < 2 * CANDIDATES or (draws.importance is not None and np.ptp(np.log(draws.weights)) > 10):
         return ""
     with np.errstate(all="ignore"):
-        for pair in map(list, combinations(range(draws.dimension), 2)):
+        uncut = [j for j in range(draws.dimension) if not _stops_alone(position[j], gradient[j])]
+        for pair in map(list, combinations(uncut, 2)):
             if any(_stops(*tail) for tail in _crowded_tails(position[pair], gradient[pair])):
                 return UNDECLARED.format(listing(coordinate_labels(draws)[j] for j in pair))
     return ""
+
+
+def _stops_alone(x: Array, gradient: Array) -> bool:
+    tops = ((sign, np.argpartition(-sign * x, OUTER)[:OUTER]) for sign in (1, -1) if _is_crowded(sign * x[None])[0])
+    return any(_stops(x[top], sign * gradient[top], top / len(x)) for sign, top in tops)
 
 
 def _crowded_tails(x: Array, gradient: Array) -> Iterator[tuple[Array, Array, Array]]:
@@ -77,9 +84,9 @@ def _crowded_tails(x: Array, gradient: Array) -> Iterator[tuple[Array, Array, Ar
     for k in np.flatnonzero(_is_crowded(values)):
         slope = squares[k] @ z + lines[k, :, None]
         t = np.sum((slope + lines[k, :, None]) * z, axis=0) / 2
-        if _is_crowded(t[None])[0]:
-            top = np.argpartition(-t, OUTER)[:OUTER]
-            slope, length = slope[:, top], np.sum(slope[:, top] ** 2, axis=0)
+        top, lengths = np.argpartition(-t, OUTER)[:OUTER], np.sum(slope**2, axis=0)
+        if _is_crowded(t[None])[0] and np.median(lengths[top]) > LEVEL**2 * np.median(lengths):
+            slope, length = slope[:, top], lengths[top]
             bend = np.trace(squares[k]) - 2 * np.sum(slope * (squares[k] @ slope), axis=0) / length
             yield t[top], (np.sum(slope * gradient[:, top], axis=0) + bend) / length, top / len(t)
 

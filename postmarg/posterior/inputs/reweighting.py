@@ -146,6 +146,8 @@ def settled(draws: Draws) -> Draws:
     logs, rest = draws.unsettled, replace(draws, unsettled=None)
     if logs is None or not draws.blocks:
         return replace(rest, is_reweighted=draws.is_reweighted or logs is not None)
+    if np.ptp(logs) == 0 and not draws.describes_the_run:  # they only dropped draws, and changed no slope
+        return replace(rest, is_reweighted=True)
     if draws.log_values is not None:
         return moved(draws) if draws.describes_the_run else draws
     odds = -np.inf if draws.describes_the_run else _odds_from_gradients(draws, logs)

@@ -81,7 +81,10 @@ def test_a_slice_of_the_benchmark():
     outcomes = [judge(generate_effect(seed, longest=1000)) for seed in range(4_000_000, 4_000_060)]
     assert sum(outcome.worst > 6 or not outcome.reliable for outcome in outcomes) <= 1
     assert 0.93 < np.nanmean([outcome.covered for outcome in outcomes]) < 0.99
-    assert all(outcome.method in ("conditional", "stein") for outcome in outcomes)
+    # In a short run, weights can be too slight to show which posterior the gradients belong to.
+    others = [outcome for outcome in outcomes if outcome.method not in ("conditional", "stein")]
+    assert len(others) <= 2
+    assert all("too slight" in outcome.notes[0] for outcome in others)
 
 
 def test_pymc_groups_share_their_evaluations(monkeypatch):

@@ -50,6 +50,7 @@ def marginals(
     constraint: Callable[..., Any] | None = None,
     log_weights: Any = None,
     reweight: Callable[..., Any] | None = None,
+    data: Any = None,
 ) -> Marginals:
     """Estimate posterior marginal densities from draws and their gradients.
 
@@ -61,8 +62,9 @@ def marginals(
     trace : InferenceData, any xarray object, dict, DataFrame, path, list of paths, or a sampler's own object
         A dict holds arrays shaped (chain, draw, ...). Files are .nc, .zarr, Parquet or CSV, or a sampler's own:
         those may be named by their root or their folder.
-    model : PyMC or Bambi model, or Stan program, optional
-        Gives the gradients and the bounds. An enclosing ``with model:`` block is found.
+    model : PyMC, Bambi, CmdStanPy or BridgeStan model, or path, optional
+        Gives the gradients and the bounds. An enclosing ``with model:`` block is found. A path is that of a CmdStan
+        executable, which is run, or of a .stan program.
     gradients : dict or callable, optional
         The gradient of the log density of the values as given: arrays shaped like the draws,
         or a function from one draw, as a dict, to a dict of gradients.
@@ -116,6 +118,8 @@ def marginals(
     reweight : callable, optional
         Moves the run to a new prior or new data, and keeps the gain. It is a function of one draw, and gives the log
         of the new density over the old.
+    data : path or dict, optional
+        The data that a CmdStan executable was sampled with.
 
     Returns
     -------
@@ -145,6 +149,7 @@ def marginals(
     draws, selections = read_selected(
         trace,
         model=model,
+        data=data,
         gradients=gradients,
         bounds=bounds,
         circular=circular,

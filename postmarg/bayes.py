@@ -24,6 +24,7 @@ OLD_PRIOR = (
 SIDES = {"two-sided": 0, "greater": 1, "less": -1}
 READING = (
     "model",
+    "data",
     "gradients",
     "bounds",
     "circular",
@@ -78,7 +79,7 @@ def bayes_factor(
     rng : optional
         Seeds prior draws from the model, if they are needed.
     **source
-        `model`, `gradients`, `bounds`, `circular`, `weights`, `log_weights`, `reweight`, `derived`, `constraint`,
+        `model`, `data`, `gradients`, `bounds`, `circular`, `weights`, `log_weights`, `reweight`, `derived`, `constraint`,
         `coords`, `discard`, `thin`, `nan_policy` and `progress`, as in `marginals`.
 
     Returns

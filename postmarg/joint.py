@@ -37,6 +37,7 @@ def pairs(
     constraint: Callable[..., Any] | None = None,
     log_weights: Any = None,
     reweight: Callable[..., Any] | None = None,
+    data: Any = None,
 ) -> Pairs:
     """Estimate the joint density of every pair of the selected quantities, and their marginals.
 
@@ -45,7 +46,7 @@ def pairs(
 
     Parameters
     ----------
-    trace, model, gradients, log_density, bounds, circular, weights, log_weights, reweight, constraint
+    trace, model, data, gradients, log_density, bounds, circular, weights, log_weights, reweight, constraint
         The source, as in `marginals`.
     contrasts, derived, var_names, filter_vars, coords, group, discard, thin
         The selection, as in `marginals`. It may hold up to 40 continuous quantities.
@@ -77,6 +78,7 @@ def pairs(
     draws, selections = read_selected(
         trace,
         model=model,
+        data=data,
         gradients=gradients,
         log_density=log_density,
         bounds=bounds,

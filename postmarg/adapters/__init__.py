@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from postmarg.adapters.files import reading, stan, stan_program
+from postmarg.adapters import stan
+from postmarg.adapters.files import reading
+from postmarg.adapters.files.stan import files_of
 from postmarg.adapters.formats import anesthetic, bilby, cobaya, emcee, getdist
 from postmarg.adapters.samplers import arrays, nutpie
 from postmarg.adapters.samplers import log_density as stored
@@ -50,6 +52,7 @@ def to_draws(
     group: str = "posterior",
     discard: float = 0,
     thin: int = 1,
+    data: Any = None,
 ) -> Draws:
     """Read any supported source. The arguments are those of `postmarg.marginals` and `postmarg.bayes_factor`."""
     if model is not None and (gradients is not None or log_density is not None):
@@ -60,8 +63,6 @@ def to_draws(
         return with_bounds(with_angles(_weighted(source, added), circular), bounds)
     if _comes_from(source, "numpyro") and gradients is None and log_density is None:
         model = source
-    if _comes_from(source, "cmdstanpy") and model is None and log_density is None:
-        model = stan_program.beside(source)
     will_be_thinned = bool(thinning or discard) or thin != 1
     trace, gradients, log_density = _trace(source, gradients, added, log_density, group, will_be_thinned)
     # Where a model named the columns, one that is called weight is a parameter.
@@ -76,7 +77,12 @@ def to_draws(
     trace = (trace if discard else without_warm_up(trace)).shortened(discard, thin)
     check_count(sum(trace.chain_lengths), "The trace")
     has_own = gradients is not None or trace.gradients is not None
-    if log_density is not None and not has_own:
+    may_be_stans = not has_own and log_density is None and (model is None or stan.is_stans(model))
+    if data is not None and not may_be_stans:
+        raise InputError(stan.DATA_ALONE)
+    if may_be_stans and group == "posterior" and (found := stan.from_stan(trace, source, model, data)):
+        draws = replace(found, describes_the_run=True)
+    elif log_density is not None and not has_own:
         draws = stored.from_log_density(trace, log_density, progress)
     else:
         draws = _with_gradients(trace, model, gradients, progress, group)
@@ -152,7 +158,7 @@ def _opened(source: Any, group: str, will_be_thinned: bool) -> Any:
     if _comes_from(source, "getdist"):
         return getdist.from_samples(source)
     if _comes_from(source, "cmdstanpy"):
-        source = stan.files_of(source)
+        source = files_of(source)
     if isinstance(source, str | os.PathLike):
         source = [source]
     if isinstance(source, list | tuple) and source and all(isinstance(path, str | os.PathLike) for path in source):
@@ -163,10 +169,6 @@ def _opened(source: Any, group: str, will_be_thinned: bool) -> Any:
 def _with_gradients(trace: Trace, model: Any, gradients: Any, progress: bool | None, group: str) -> Draws:
     """Take gradients from the user, else from a model, else from the trace; or else a known log density."""
     if gradients is None and trace.gradients is None:
-        if "stan_position" in trace.groups and (model is None or stan_program.is_program(model)):
-            return replace(stan.from_diagnostics(trace), describes_the_run=True)
-        if stan_program.is_program(model):
-            return replace(stan_program.from_program(trace, model), describes_the_run=True)
         model = _enclosing_model(trace) if model is None else model
         if model is None and "gradient" in trace.stats:
             return replace(nutpie.from_stored_gradients(trace), describes_the_run=True)
@@ -194,14 +196,16 @@ def _from_model(trace: Trace, model: Any, progress: bool | None, group: str) -> 
         from postmarg.adapters.samplers.pymc import from_pymc
 
         return from_pymc(trace, model, progress, prior=group == "prior")
-    if not any(_comes_from(model, package) for package in ("pymc", "numpyro", "bambi")):
+    if not (stan.is_stans(model) or any(_comes_from(model, package) for package in ("pymc", "numpyro", "bambi"))):
         raise InputError(
-            "model must be a PyMC or Bambi model, NumPyro's MCMC object or a .stan file, "
+            "model must be a PyMC or Bambi model, NumPyro's MCMC object, or Stan's executable or program, "
             f"but got a {type(model).__name__}. "
             "A function that gives gradients goes in gradients=."
         )
     if group != "posterior":
         return Draws(trace.variables(), trace.chain_lengths, advice=OTHER_GROUP)
+    if stan.is_stans(model):
+        raise InputError("The trace has gradients of its own. Leave out model=.")
     if _comes_from(model, "numpyro"):
         from postmarg.adapters.samplers.numpyro import from_numpyro
 

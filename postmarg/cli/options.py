@@ -20,9 +20,11 @@ def trace_options(command: Callable[..., Any]) -> Callable[..., Any]:
         click.option(
             "-m",
             "--model",
-            metavar="FILE.py:NAME",
-            help="A PyMC or Bambi model, or a function that returns one. The file is run. Or a .stan program.",
+            metavar="FILE[.py:NAME]",
+            help="A CmdStan executable; or a PyMC, Bambi or BridgeStan model, or a function that returns one. "
+            "The file is run. Or a .stan program.",
         ),
+        click.option("--data", metavar="FILE", help="The data that the CmdStan executable was sampled with."),
         click.option(
             "--gradient", metavar="FILE.py:NAME", help="A function from one draw to its gradient. The file is run."
         ),
@@ -121,16 +123,19 @@ def reading(
     log_weights: str | None = None,
     no_weights: bool = False,
     reweight: str | None = None,
+    data: str | None = None,
 ) -> dict[str, Any]:
     """Return the keywords of `postmarg.marginals` for these options."""
     limits = dict(map(_bounds, bounds))
-    loaded: Any = model if not model or model.endswith(".stan") else _named_object(model, "--model")
+    is_python = model and (".py:" in model or model.endswith(".py") or (":" in model and not Path(model).is_file()))
+    loaded: Any = _named_object(model, "--model") if model and is_python else model
     # A PyMC model is callable too, and a Bambi model builds only on request.
     loaded = loaded() if callable(loaded) and not hasattr(loaded, "free_RVs") else loaded
     if getattr(loaded, "built", True) is False:
         loaded.build()
     return {
         "model": loaded,
+        "data": data,
         "gradients": gradient and _named_object(gradient, "--gradient"),
         "bounds": limits,
         "circular": dict(map(_angle, circular)),

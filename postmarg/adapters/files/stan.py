@@ -23,10 +23,7 @@ from postmarg.core.types import Array
 from postmarg.posterior.inputs.draws import Block, Draws
 from postmarg.posterior.inputs.validation import check_count
 
-ADVICE = (
-    'Pass the program as model="model.stan", so that its lp__ can be used. Or sample again with diagnostic files, '
-    "which hold the gradients."
-)
+ADVICE = 'For gradients, pass the executable and its data, as in model="./model", data="data.json".'
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,9 +78,10 @@ def read(root: Path, given: Sequence[Path]) -> Trace:
         for ours, theirs in columns.items()
         if theirs in outputs[0].statistics
     }
+    seed = outputs[0].settings.get("seed", "")  # transformed data may draw from it
     groups = {
         "posterior": _dataset(outputs[0].names, [file.values for file in outputs]),
-        "sample_stats": xr.Dataset(statistics),
+        "sample_stats": xr.Dataset(statistics, attrs={"seed": int(seed)} if seed.isdigit() else {}),
     }
     if diagnostics:
         paired = _paired(outputs, diagnostics)
@@ -174,19 +172,22 @@ def _paired(outputs: list[_File], diagnostics: list[_File]) -> list[_File]:
     return [next(diagnostic for diagnostic in diagnostics if same(diagnostic, output)) for output in outputs]
 
 
-def _dataset(names: list[str], chains: list[Array]) -> xr.Dataset:
-    """Gather columns such as "a.2.1" into arrays. Labels start at 0, as ArviZ's do."""
-    values = np.stack(chains)
+def layout(names: Sequence[str]) -> dict[str, Array]:
+    """Gather names such as "a.2.1" by variable. Return their places, in the shape of each."""
     places: dict[str, dict[tuple[int, ...], int]] = {}
     for column, name in enumerate(names):
         base, *index = name.split(".") if re.fullmatch(r"[^.]+(\.\d+)*", name) else [name]
         places.setdefault(base, {})[tuple(int(i) - 1 for i in index)] = column
-    arrays = {}
+    found = {}
     for base, columns in places.items():
         shape = tuple(max(axis) + 1 for axis in zip(*columns, strict=True))
         # An unconstrained matrix may have fewer columns than its shape suggests; it then stays flat.
-        whole = math.prod(shape) == len(columns)
-        arrays[base] = values[..., [columns[i] for i in sorted(columns)]].reshape(
-            *values.shape[:2], *(shape if whole else [-1])
-        )
-    return dataset_from_arrays(arrays, shapes_are_known=True)
+        is_whole = math.prod(shape) == len(columns)
+        found[base] = np.reshape([columns[i] for i in sorted(columns)], shape if is_whole else -1)
+    return found
+
+
+def _dataset(names: list[str], chains: list[Array]) -> xr.Dataset:
+    """Labels start at 0, as ArviZ's do."""
+    values = np.stack(chains)
+    return dataset_from_arrays({name: values[..., own] for name, own in layout(names).items()}, shapes_are_known=True)

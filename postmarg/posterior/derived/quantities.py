@@ -124,7 +124,7 @@ def _study(
     def quantity(index: int) -> Quantity:
         y, change = part.values[index], changes.get(index)
         if not reproduced[index]:
-            return Quantity(y, variable.support(part.elements[index]), note=NOT_REPRODUCED)
+            return Quantity(y, variable.support(part.elements[index]), note=variable.note or NOT_REPRODUCED)
         if change or index in laws:
             note = "" if change else UNUSED_LAWS
         else:

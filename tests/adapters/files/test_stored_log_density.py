@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import postmarg
 from postmarg.adapters import to_draws
-from postmarg.adapters.files.stan_declarations import UnknownTransformError, declarations, evaluate
+from postmarg.adapters.stan.declarations import UnknownTransformError, declarations, evaluate
 from postmarg.cli import main
 from tests.helpers import assert_agrees, flagged, normals
 

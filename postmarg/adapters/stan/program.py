@@ -1,4 +1,4 @@
-"""Stan's output without diagnostic files.
+"""Stan's output with only the text of its program.
 
 `lp__` is the log density of the unconstrained parameters, so it can be used once the program has told their transforms.
 """
@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from postmarg.adapters.files.stan_declarations import (
+from postmarg.adapters.stan.declarations import (
     Declaration,
     UnknownTransformError,
     declarations,
@@ -33,7 +33,7 @@ Tables = Mapping[str, Array]
 ELEMENTWISE = ("real", "vector", "row_vector", "matrix")
 ROUNDING = 1e-4  # relative, in a sum of values that have six digits
 
-NOT_WORKED_OUT = "Stan's lp__ was not used, because {}. Sample again with diagnostic files, which hold the gradients."
+NOT_WORKED_OUT = "Stan's lp__ was not used, because {}. Pass the executable as model=, and its data as data=."
 
 
 @dataclass(frozen=True)
@@ -50,15 +50,11 @@ def is_program(model: Any) -> bool:
     return hasattr(model, "stan_file") or (isinstance(model, str | os.PathLike) and Path(model).suffix == ".stan")
 
 
-def beside(fit: Any) -> Path | None:
-    """Return the program that lies beside a CmdStanPy fit's executable, unless it has changed since that was built."""
-    executable = getattr(getattr(getattr(fit, "runset", None), "_args", None), "model_exe", None)
-    if not executable:
-        return None
+def beside(executable: str) -> Path | None:
+    """Return the program that lies beside an executable, unless it has changed since that was built."""
     built, program = Path(executable), Path(executable).with_suffix(".stan")
-    return (
-        program if program.is_file() and built.is_file() and program.stat().st_mtime <= built.stat().st_mtime else None
-    )
+    is_current = program.is_file() and built.is_file() and program.stat().st_mtime <= built.stat().st_mtime
+    return program if is_current else None
 
 
 def from_program(trace: Trace, model: Any) -> Draws:

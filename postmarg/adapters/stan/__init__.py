@@ -1,0 +1,77 @@
+"""Gradients for a finished Stan fit: from its executable, from BridgeStan, or through `lp__` and its program."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from postmarg.adapters.files.stan import from_diagnostics
+from postmarg.adapters.stan import program
+from postmarg.adapters.stan.bridge import Bridge
+from postmarg.adapters.stan.executable import Executable
+from postmarg.adapters.stan.gradients import from_compiled
+from postmarg.adapters.traces.trace import Trace
+from postmarg.core.errors import InputError
+from postmarg.posterior.inputs.draws import Draws
+
+DATA_ALONE = "data= goes with a CmdStan executable. Pass that as model=, or leave data= out."
+NO_DATA = "Pass the data that was sampled as data=, and the executable will give the gradients."
+NOT_RUN = "The fit's executable gave no gradients. {}"
+
+
+def is_stans(model: Any) -> bool:
+    """Say whether `model=` is a path, or CmdStanPy's or BridgeStan's model."""
+    return isinstance(model, str | os.PathLike) or hasattr(model, "stan_file") or hasattr(model, "param_unconstrain")
+
+
+def from_stan(trace: Trace, source: Any, model: Any, data: Any) -> Draws | None:
+    """Return the draws with what a Stan model, or the CmdStanPy fit `source`, can add to them, if anything."""
+    seed = trace.stats.attrs.get("seed")
+    is_path = isinstance(model, str | os.PathLike) and not program.is_program(model)
+    if hasattr(model, "param_unconstrain"):
+        if data is not None:
+            raise InputError("A BridgeStan model holds its own data. Leave data= out.")
+        return from_compiled(trace, Bridge(model))
+    own = _executable_of(source) if model is None else getattr(model, "exe_file", None)
+    if is_path or (own and data is not None):
+        data = _data_of(source) if data is None else data
+        return from_compiled(trace, Executable.at(own or model, data, seed))
+    if data is not None:
+        raise InputError(DATA_ALONE)
+    # Nobody asked for the executable by name, so if it fails the fit is still read.
+    failure = ""
+    if own:
+        data = _data_of(source)
+        try:
+            return from_compiled(trace, Executable.at(own, data, seed))
+        except InputError as error:
+            failure = NO_DATA if data is None and "variable does not exist" in str(error) else NOT_RUN.format(error)
+    draws = _without_executable(trace, program.beside(own) if model is None and own else model)
+    if not failure:
+        return draws
+    if draws is None or not draws.blocks:
+        return Draws(trace.variables(), trace.chain_lengths, advice=failure)
+    note = f"Estimated from draws alone. {failure}"
+    return replace(draws, variables={name: replace(own, note=note) for name, own in draws.variables.items()})
+
+
+def _without_executable(trace: Trace, text: Any) -> Draws | None:
+    if "stan_position" in trace.groups:
+        return from_diagnostics(trace)
+    return None if text is None else program.from_program(trace, text)
+
+
+def _settings_of(fit: Any) -> Any:
+    return getattr(getattr(fit, "runset", None), "_args", None)
+
+
+def _executable_of(fit: Any) -> str | None:
+    """Return what a fit was sampled with. One that was read from files has only a name from them, which is not run."""
+    path = getattr(_settings_of(fit), "model_exe", None)
+    return str(path) if path and str(path) != _settings_of(fit).model_name and Path(path).is_absolute() else None
+
+
+def _data_of(fit: Any) -> str | None:
+    """Return a fit's data file. CmdStanPy deletes the one that it wrote for a dict."""
+    path = getattr(_settings_of(fit), "data", None)
+    return str(path) if isinstance(path, str | os.PathLike) and Path(path).is_file() else None

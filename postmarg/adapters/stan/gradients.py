@@ -1,0 +1,155 @@
+"""From a fit and its compiled model to draws with gradients."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from postmarg.adapters.stan import agreement
+from postmarg.adapters.stan.columns import Columns
+from postmarg.adapters.stan.compiled import Compiled
+from postmarg.adapters.stan.parameters import Parameters, Structured, parameters_of
+from postmarg.adapters.stan.recipes import Formula, Map, calculator
+from postmarg.adapters.stan.survey import Survey, survey_of
+from postmarg.adapters.traces.trace import Trace, table
+from postmarg.core.errors import InputError
+from postmarg.core.types import Array
+from postmarg.posterior.inputs.draws import Block, Draws, Variable
+
+RADIUS_SPREAD = 0.5  # the sd of the log of the length that is given to each unit vector
+FIXED = 1e-14  # relative: the diagonal of a correlation matrix varies by its rounding
+
+ALONE = "Estimated from draws alone, because {}."
+RANDOM = "it is drawn at random in generated quantities, so it has no gradient"
+NO_FORMULA = "no formula in the parameters was found for it"
+NO_TRANSFORM = "its constraint depends on other parameters in a way that could not be worked out"
+NOT_IN_MODEL = "the model does not compute it"
+
+
+def from_compiled(trace: Trace, model: Compiled) -> Draws:
+    """Return the draws in Stan's own coordinates, with the gradients there, once `lp__` has borne them out."""
+    variables = trace.variables()
+    stored = {name: np.asarray(own.values).reshape(-1, *own.shape) for name, own in variables.items() if own.size}
+    with np.errstate(all="ignore"):
+        survey = survey_of(model, stored)
+        values = {name: stored[name] for name in survey.parameters}
+        rounding, parameters = agreement.rounding_of(*values.values()), parameters_of(survey)
+        nodes = _nodes(survey, parameters, values, rounding)
+        evaluated = model.evaluate(survey.names, _as_stan_wants_them(survey, parameters, nodes))
+        log_p, gradient = evaluated[:, 0], (evaluated[:, 1:] * parameters.factors).T
+        if "lp" in trace.stats:
+            moved = _nodes(survey, parameters, agreement.rounded_again(values, rounding), rounding)
+            known = parameters.known
+            noise = np.sum(gradient[known] * (moved[known] - nodes[known]), axis=0)
+            lengths = [own.transform.size for own in _unit_vectors(parameters) for _ in _rows(own)]
+            is_whole = len(known) == survey.dimension
+            agreement.check(table(trace.stats["lp"])[:, 0], log_p, noise, rounding, lengths, is_whole)
+        for own in _unit_vectors(parameters):
+            _lengthen(nodes, gradient, _rows(own))
+        variables = _tied(variables, survey, parameters, nodes, rounding)
+    known = ((name, own[np.isin(own, parameters.known)]) for name, own in survey.blocks.items())
+    blocks = tuple(Block(name, nodes[own].T, gradient[own].T) for name, own in known if len(own))
+    return Draws(variables, trace.chain_lengths, blocks)
+
+
+def _nodes(survey: Survey, parameters: Parameters, values: Mapping[str, Array], rounding: float) -> Array:
+    """Return a row of draws for each coordinate, and for each column of the parameters."""
+    nodes = np.zeros((survey.dimension + len(survey.names), len(next(iter(values.values())))))
+    for name, y in values.items():
+        nodes[survey.columns[name].ravel()] = y.reshape(len(y), -1).T
+    if not np.isfinite(nodes).all():
+        raise InputError("Some draws of the parameters are NaN or infinite, so the files are damaged. Copy them again.")
+    try:
+        parameters.unconstrain(nodes)
+    except np.linalg.LinAlgError:
+        raise agreement.too_few_digits(rounding) from None
+    return nodes
+
+
+def _as_stan_wants_them(survey: Survey, parameters: Parameters, nodes: Array) -> Array:
+    """Return the draws of the parameters, moved by their rounding so that they obey the constraints exactly."""
+    size, rows = survey.dimension, nodes[survey.dimension :].copy()
+    for node, (_, support) in parameters.plain.items():
+        rows[node - size] = support.inside(rows[node - size])
+    others = [node for node in range(size, len(nodes)) if node not in parameters.plain]
+    computed = calculator(parameters.recipes(), others, range(size), nodes[:size, 0])(nodes[:size].T).T
+    rows[np.array(others, dtype=np.intp) - size] = np.where(np.isnan(computed), nodes[others], computed)
+    return rows.T
+
+
+def _unit_vectors(parameters: Parameters) -> list[Structured]:
+    return [own for own in parameters.structured if own.transform.name == "unit_vector"]
+
+
+def _rows(own: Structured) -> Array:
+    return own.coordinates.reshape(-1, own.transform.size)
+
+
+def _lengthen(nodes: Array, gradient: Array, vectors: Array) -> None:
+    """Give unit vectors a length r, since Stan's own is not stored. Any law will do: ours is lognormal.
+
+    The point r y has the density p(y) q(r) / r^(K − 1), and only Stan's gradient along the sphere is kept.
+    """
+    y, g = nodes[vectors] / np.linalg.norm(nodes[vectors], axis=1, keepdims=True), gradient[vectors]
+    log_r = RADIUS_SPREAD * np.random.default_rng(vectors[0, 0]).standard_normal((len(y), 1, y.shape[2]))
+    radial = np.sum(g * y, axis=1, keepdims=True) + log_r / RADIUS_SPREAD**2 + y.shape[1]
+    nodes[vectors], gradient[vectors] = y * np.exp(log_r), (g - radial * y) * np.exp(-log_r)
+
+
+def _tied(
+    variables: Mapping[str, Variable], survey: Survey, parameters: Parameters, nodes: Array, rounding: float
+) -> dict[str, Variable]:
+    """Give each variable its coordinates, or its function of them, or the reason why it has neither."""
+    order = [j for own in survey.blocks.values() for j in own[np.isin(own, parameters.known)].tolist()]
+    places = {j: place for place, j in enumerate(order)}
+    stored: list[Array | None] = [nodes[j] if j in places else None for j in range(survey.dimension)]
+    stored += [None] * (len(survey.table) - survey.dimension)
+    columns, found = Columns(survey, parameters.table, stored, rounding, parameters.recipes()), {}
+    for name, variable in variables.items():
+        if name not in survey.columns or survey.columns[name].shape != variable.shape:
+            found[name] = replace(variable, note=ALONE.format(NOT_IN_MODEL))
+            continue
+        own = survey.columns[name].ravel().tolist()
+        for node, y in zip(own, np.asarray(variable.values).T, strict=True):
+            stored[node] = y
+        if name in survey.parameters:
+            variable = _with_coordinates(replace(variable, note=ALONE.format(NO_TRANSFORM)), own, parameters, places)
+        else:
+            variable = replace(variable, note=ALONE.format(RANDOM if survey.is_random[own].any() else NO_FORMULA))
+        block = next((s.coordinates for s in parameters.structured if s.columns.flat[0] == own[0]), None)
+        if (variable.coordinates < 0).any():
+            used = [block] if block is not None else [survey.inputs[node] for node in own if node in survey.inputs]
+            inputs = sorted({j for some in used for j in some.tolist() if j in places}, key=places.__getitem__)
+            variable = _with_function(variable, columns, inputs, places) if inputs else variable
+        found[name] = variable
+    return found
+
+
+def _with_coordinates(
+    variable: Variable, own: list[int], parameters: Parameters, places: Mapping[int, int]
+) -> Variable:
+    bounds, coordinates = variable.bounds.copy(), variable.coordinates.copy()
+    for element, node in enumerate(own):
+        if node in parameters.plain:
+            j, support = parameters.plain[node]
+            bounds[element], coordinates[element] = (support.lower, support.upper), places[j]
+    # A bound from the data may have more digits than the draws.
+    values = np.clip(variable.values, *bounds.T) if np.isfinite(bounds).any() else variable.values
+    return replace(variable, values=values, bounds=bounds, coordinates=coordinates)
+
+
+def _with_function(variable: Variable, columns: Columns, inputs: list[int], places: Mapping[int, int]) -> Variable:
+    survey = columns.survey
+
+    @cache
+    def calculate() -> Map:
+        outputs, constants = survey.columns[variable.name].ravel().tolist(), {}
+        if variable.name not in survey.parameters:
+            with np.errstate(all="ignore"):
+                columns.learn(variable.name)
+            fixed = (k for k in outputs if np.ptp(columns.table[k]) < FIXED * np.abs(columns.table[k]).max() + 1e-300)
+            constants = {k: Formula("plain", ((),), columns.table[k, :1]) for k in fixed}
+        return calculator(constants | columns.recipes, outputs, inputs, columns.table[: survey.dimension, 0])
+
+    return replace(variable, function=lambda at, rows: calculate()(at), inputs=np.array([places[j] for j in inputs]))

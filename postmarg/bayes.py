@@ -79,8 +79,8 @@ def bayes_factor(
     rng : optional
         Seeds prior draws from the model, if they are needed.
     **source
-        `model`, `data`, `gradients`, `bounds`, `circular`, `weights`, `log_weights`, `reweight`, `derived`, `constraint`,
-        `coords`, `discard`, `thin`, `nan_policy` and `progress`, as in `marginals`.
+        `model`, `data`, `gradients`, `bounds`, `circular`, `weights`, `log_weights`, `reweight`, `derived`,
+        `constraint`, `coords`, `discard`, `thin`, `nan_policy` and `progress`, as in `marginals`.
 
     Returns
     -------

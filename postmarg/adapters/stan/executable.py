@@ -64,7 +64,7 @@ class Executable:
         for rows in np.array_split(np.arange(count), -(-count // CHAINS_AT_ONCE)):
             endings = [f"_{chain + 1}" for chain in range(len(rows))] if len(rows) > 1 else [""]
             with self._folder() as folder:
-                for row, ending in zip(rows, endings, strict=True):
+                for row, ending in zip(rows.tolist(), endings, strict=True):
                     (folder / f"init{ending}.json").write_text(_start(starts, row))
                 self._sample(folder, f"{ONE_STEP} num_chains={len(rows)}")
                 found += [self._points(folder, ending) for ending in endings]

@@ -12,6 +12,7 @@ from postmarg.adapters.stan.compiled import Compiled
 from postmarg.adapters.stan.parameters import Parameters, Structured, parameters_of
 from postmarg.adapters.stan.recipes import Formula, Map, calculator
 from postmarg.adapters.stan.survey import Survey, survey_of
+from postmarg.adapters.stan.transforms import mended
 from postmarg.adapters.traces.trace import Trace, table
 from postmarg.core.errors import InputError
 from postmarg.core.types import Array
@@ -48,8 +49,8 @@ def from_compiled(trace: Trace, model: Compiled) -> Draws:
         for own in _unit_vectors(parameters):
             _lengthen(nodes, gradient, _rows(own))
         variables = _tied(variables, survey, parameters, nodes, rounding)
-    known = ((name, own[np.isin(own, parameters.known)]) for name, own in survey.blocks.items())
-    blocks = tuple(Block(name, nodes[own].T, gradient[own].T) for name, own in known if len(own))
+    kept = ((name, own[np.isin(own, parameters.known)]) for name, own in survey.blocks.items())
+    blocks = tuple(Block(name, nodes[own].T, gradient[own].T) for name, own in kept if len(own))
     return Draws(variables, trace.chain_lengths, blocks)
 
 
@@ -70,11 +71,14 @@ def _nodes(survey: Survey, parameters: Parameters, values: Mapping[str, Array], 
 def _as_stan_wants_them(survey: Survey, parameters: Parameters, nodes: Array) -> Array:
     """Return the draws of the parameters, moved by their rounding so that they obey the constraints exactly."""
     size, rows = survey.dimension, nodes[survey.dimension :].copy()
+    for own in (survey.columns[name] - size for name in survey.parameters):  # for any type that is not known here
+        rows[own] = np.moveaxis(mended(np.moveaxis(rows[own], -1, 0)), 0, -1)
     for node, (_, support) in parameters.plain.items():
-        rows[node - size] = support.inside(rows[node - size])
+        rows[node - size] = support.inside(nodes[node])
     others = [node for node in range(size, len(nodes)) if node not in parameters.plain]
     computed = calculator(parameters.recipes(), others, range(size), nodes[:size, 0])(nodes[:size].T).T
-    rows[np.array(others, dtype=np.intp) - size] = np.where(np.isnan(computed), nodes[others], computed)
+    places = np.array(others, dtype=np.intp) - size
+    rows[places] = np.where(np.isnan(computed), rows[places], computed)
     return rows.T
 
 

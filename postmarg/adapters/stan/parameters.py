@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -64,7 +65,7 @@ class Parameters:
     factors: Array
     table: Array
 
-    @property
+    @cached_property
     def known(self) -> Array:
         """The coordinates that can be computed from the draws."""
         single = [j for found in (self.plain, self.dependent) for j, _ in found.values()]
@@ -102,7 +103,7 @@ def parameters_of(survey: Survey) -> Parameters:
         whole = {"": free_variable("", {"node": nodes}, table[nodes].T)}
         found = match_bijectors_by_value(whole, position, gradient, DIGITS)[""]
         table[free], factors[free] = position.T, gradient[0]
-        tied = np.flatnonzero(found.coordinates >= 0)
+        tied = np.flatnonzero(found.coordinates >= 0).tolist()
         plain = {int(nodes[k]): (int(free[found.coordinates[k]]), found.support(k)) for k in tied}
     left, dependent = set(free.tolist()) - {j for j, _ in plain.values()}, {}
     for node in (node for node in nodes.tolist() if left and node not in plain and node in survey.inputs):

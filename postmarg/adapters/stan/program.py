@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from postmarg.adapters.samplers.model_based import without_infinities
 from postmarg.adapters.stan.declarations import (
     Declaration,
     UnknownTransformError,
@@ -22,7 +23,6 @@ from postmarg.adapters.stan.declarations import (
     names_in,
     widened,
 )
-from postmarg.adapters.samplers.model_based import without_infinities
 from postmarg.adapters.traces.trace import Trace, table
 from postmarg.core.errors import InputError, first_line
 from postmarg.core.support import Support

@@ -69,8 +69,8 @@ def _matrices(rows: int, columns: int) -> Iterator[Transform]:
     yield own(
         "sum_to_zero_matrix",
         (rows - 1) * (columns - 1),
-        lambda u: _to_zero_sum(_to_zero_sum(grid(u, rows - 1, columns - 1)).mT).mT,
-        lambda y: flat(_from_zero_sum(_from_zero_sum(y).mT).mT),
+        lambda u: np.roll(_to_zero_sum(_to_zero_sum(grid(u, rows - 1, columns - 1)).mT).mT, -1, (-2, -1)),
+        lambda y: flat(_from_zero_sum(_from_zero_sum(np.roll(y, 1, (-2, -1))).mT).mT),
     )
     for row in (vector for vector in _vectors(columns) if vector.name.startswith("simplex")):
         yield own(

@@ -19,6 +19,7 @@ from postmarg.core.batches import (
     out_of_fold,
 )
 from postmarg.core.types import Array
+from postmarg.posterior.controls.groups import Groups, groups_of
 from postmarg.posterior.controls.regressors import Everything, Regressors
 from postmarg.posterior.diagnostics import identities
 from postmarg.posterior.inputs.draws import Draws
@@ -122,15 +123,20 @@ class Screening:
                 if coordinate in change.changed:
                     held_fixed[row] = change.changed[coordinate] * self.sd[coordinate]
             pooled = self._pooled(change, position[own], gradient[own], probes[0, index])
+            pooled += [own.without(involved[index]) for own in self._groups]
             wide = gradient[further] if further else combined[index]
             yield Regressors(
                 position[rows],
                 held_fixed,
                 wide if change.controls is None else np.vstack([wide, change.controls]),
-                np.reshape(pooled, (-1, self.draws.count)),
+                np.vstack([np.empty((0, self.draws.count)), *pooled]),
                 self.unpooled[nearest[index]],
                 self._everything(change, nearest[index]),
             )
+
+    @cached_property
+    def _groups(self) -> list[Groups]:
+        return groups_of(self.draws, self.usable)
 
     @cached_property
     def _standardised(self) -> tuple[Array, Array]:

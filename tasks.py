@@ -4,6 +4,7 @@ python tasks.py demo [options]    the Pima demo
 python tasks.py quick [options]   the quick tests, with the core dependencies alone; options go to pytest
 python tasks.py test [options]    ruff, mypy and every test
 python tasks.py lowest [options]  every test, with the lowest versions that pyproject.toml allows
+python tasks.py stan [options]    the tests against real CmdStan, which micromamba installs from conda-forge
 python tasks.py docs              build the site into site/
 python tasks.py tutorial [pages]  rewrite the output and the figures of the README and the tutorials
 """
@@ -11,6 +12,7 @@ python tasks.py tutorial [pages]  rewrite the output and the figures of the READ
 import hashlib
 import os
 import re
+import shutil
 import subprocess
 import sys
 import venv
@@ -63,6 +65,18 @@ def environment(task: str, extras: str, pins: Sequence[str] = ()) -> Path:
     return python
 
 
+def with_cmdstan() -> list[str | Path]:
+    """Return the words that run a command with CmdStan and its compiler. One that $CMDSTAN names is used as it is."""
+    if os.environ.get("CMDSTAN"):
+        return []
+    if not (micromamba := shutil.which("micromamba")):
+        sys.exit("This task needs micromamba to install CmdStan. Or set CMDSTAN to the folder of your own.")
+    if not ((folder := ROOT / ".venv-cmdstan") / "bin" / "cmdstan" / "makefile").exists():
+        print(f"Installing into {folder.name} ...", flush=True)
+        run(micromamba, "create", "-y", "-q", "-p", folder, "--override-channels", "-c", "conda-forge", "cmdstan")
+    return [micromamba, "run", "-p", folder]
+
+
 def run(*command: str | Path, cwd: Path | None = None) -> None:
     """Run a command, and exit with its status if it fails."""
     status = subprocess.run(command, cwd=cwd, check=False).returncode
@@ -85,6 +99,9 @@ def main(arguments: list[str]) -> None:
         run(environment(task, "[test]", lowest_versions()), "-m", *EVERY_TEST, *options, cwd=ROOT)
     elif task == "quick":
         run(environment(task, "[quick]"), "-m", "pytest", "-n", "2", *QUICK_TESTS, *options, cwd=ROOT)
+    elif task == "stan":
+        python = environment("test", "[test]")
+        run(*with_cmdstan(), python, "-m", "pytest", "tests/cmdstan/test_cmdstan.py", *options, cwd=ROOT)
     elif task == "docs":
         run(
             environment(task, "[docs]"),

@@ -20,6 +20,7 @@ from models import stan
 from postmarg.adapters import to_draws
 
 POINTS = 101
+ALL_BUT_LOG_LIK = {"var_names": "^(?!log_lik)", "filter_vars": "regex"}
 LARGER = ((stan.varying_slopes, {"groups": 100, "rows": 3000}), (stan.crossed_logistic, {"people": 400, "items": 10}))
 
 
@@ -37,7 +38,7 @@ def row_of(simulate, executable, folder, pairs, seed):
     for pair in range(pairs):
         fits = [stan.sampled(executable, data, folder / str(k), 100 * seed + 2 * pair + k) for k in (1, 2)]
         first, second = (
-            postmarg.marginals(csvs, model=executable, data=file, var_names="~log_lik") for csvs, file in fits
+            postmarg.marginals(csvs, model=executable, data=file, **ALL_BUT_LOG_LIK) for csvs, file in fits
         )
         flagged += [not own.reliable for result in (first, second) for own in result.values()]
         for label in (label for label in first if first[label].reliable and second[label].reliable):

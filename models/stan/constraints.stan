@@ -56,7 +56,7 @@ model {
 generated quantities {
   matrix[3, 3] C = multiply_lower_tri_self_transpose(L);
   real share_of_above = (above[1] - floors[1]) / sum(above - floors);
-  real bent = asinh(scaled - 10);
+  real bent = asinh(scaled / 10);
   real replicate = normal_rng(scaled, 1);
   real jittered = scaled + normal_rng(0, 0.01);
 }

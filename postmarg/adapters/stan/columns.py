@@ -70,6 +70,7 @@ class Columns:
             k
             for k in near
             if not survey.is_parameter(k)
+            and self.stored[k] is not None
             and survey.owner(k) != survey.owner(node)
             and (len(survey.inputs[k]), k) < (len(survey.inputs[node]), node)
         ]
@@ -77,10 +78,9 @@ class Columns:
             others = [k for k in others if k in self.recipes or k not in self.tried]
             searches = _searches(self._distinct(parameters), self._distinct(parameters + others[:MOST_COLUMNS]))
             formulas = (formula_among(terms, links, self.table, node) for terms, links in searches)
-            if (found := next(filter(None, formulas), None)) is None:
-                return None
-            if all(map(self._has_recipe, found.inputs)):
-                return found if self._holds(found, node) else None
+            found = next((own for own in formulas if own and self._holds(own, node)), None)
+            if found is None or all(map(self._has_recipe, found.inputs)):
+                return found
 
     def _distinct(self, nodes: list[int]) -> list[int]:
         """Leave out copies, of which brms and symmetric matrices have many."""
@@ -94,7 +94,7 @@ class Columns:
         back, total = MAPS[LINKS[formula.link]], parts.sum(axis=0)
         slack = np.abs(back(total + ROUNDINGS * self.rounding * (np.abs(parts).sum(axis=0) + 1e-300)) - back(total))
         allowed = OFF * _spread(y) + slack + ROUNDINGS * self.rounding * np.abs(y)
-        return not (np.abs(back(total) - y) > allowed).any()
+        return bool((np.abs(back(total) - y) <= np.fmax(allowed, OFF * _spread(y))).all())
 
     def _polynomial(self, node: int) -> Joint | None:
         """Fit the draws themselves, at ever higher degrees. The elements of a long variable get only a plane."""
@@ -136,6 +136,7 @@ def _searches(parameters: list[int], every: list[int]) -> Iterator[tuple[list[Te
         (parameters, UNARY[:1], 3, plain),
         (every, UNARY[:1], 1, others),
         (every, UNARY[:1], 2, plain),
+        (parameters, ("plain", "reciprocal"), 2, plain),
         (every, UNARY, 1, plain + others),
         (every, UNARY[:1], 2, others),
         (parameters, UNARY[:1], 3, others),

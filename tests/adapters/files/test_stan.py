@@ -110,3 +110,15 @@ def test_the_program_and_lp_give_what_the_diagnostic_files_give(run):
 
 def test_lp_by_name_points_to_the_program(run):
     assert "Pass model=" in flagged(run("out1"), log_density="lp", var_names="k").cautions[0]
+
+
+def test_the_executable_gives_what_the_diagnostic_files_give_and_more(run):
+    outputs, names = run("out1", "out2"), ["sigma_obs", "trend[30]"]
+    found = postmarg.marginals(outputs, model=executable(), data=DATA, var_names=names)
+    exact = postmarg.marginals(outputs + run("diag1", "diag2"), var_names=names)
+    for label, method in (("sigma_obs", "stein"), ("trend[30]", "smooth")):
+        ours, theirs = (own[label].pdf(np.median(found[label].draws)) for own in (found, exact))
+        assert (found[label].method, exact[label].method) == ("stein", method)
+        assert_agrees(ours, theirs.value, 0.006, truth_error=theirs.stderr / theirs.value)
+    with pytest.raises(postmarg.InputError, match="data or the program has changed"):
+        postmarg.marginals(outputs, model=executable(), data=DATA | {"y": Y + 0.01 * (T == 0)})

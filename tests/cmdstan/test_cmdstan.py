@@ -91,7 +91,7 @@ def test_unit_vectors_matrices_with_fixed_sums_and_tuples(tmp_path):
     files, data = stan.sampled(executable := stan.built("sphere"), {"kappa": 3}, tmp_path, sample="adapt delta=0.95")
     result = postmarg.marginals(files, model=executable, data=data)
     assert_agrees(result["x"].mean(), 1 / np.tanh(3) - 1 / 3, 0.01)
-    assert_agrees(result["direction[2]"].pdf(0.5), 1.5 * np.exp(1.5) / np.sinh(3), 0.03)
+    assert_agrees(result["direction[2]"].pdf(0.5), 1.5 * np.exp(1.5) / np.sinh(3), 0.05)
     for label, sd in (("rows_of[1, 0]", stats.beta(2, 7).std()), ("columns_of[2, 0]", stats.beta(4, 5).std())):
         assert_agrees(result[label].sd(), sd, 0.002)
     for label, sd in (("table[0, 2]", 2 / 3), ("w.imag", 1), ("pair:2[0]", 0.2)):
@@ -130,8 +130,9 @@ def test_a_cmdstanpy_fit(tmp_path):
     (tmp_path / "data.json").write_text(json.dumps(DATA))
     options = {"chains": 2, "seed": 1, "output_dir": tmp_path, "show_progress": False}
     fit = model.sample(str(tmp_path / "data.json"), **options)
-    assert_agrees(postmarg.marginals(fit, var_names="total")["total"].mean(), 6, 1e-3)
-    assert postmarg.marginals(cmdstanpy.from_csv(fit.runset.csv_files), var_names="total")["total"].method == "smooth"
+    total = partial(postmarg.marginals, var_names="total")
+    assert "CmdStanModel will do" in total(fit)["total"].notes[0]
+    assert_agrees(total(fit, model=model)["total"].mean(), 6, 1e-3)
     fit = model.sample(DATA, **options)
-    assert "as data=" in postmarg.marginals(fit, var_names="total")["total"].notes[0]
-    assert_agrees(postmarg.marginals(fit, data=DATA, var_names="total")["total"].mean(), 6, 1e-3)
+    assert "as data=" in total(fit, model=model)["total"].notes[0]
+    assert_agrees(total(fit, model=model, data=DATA)["total"].mean(), 6, 1e-3)

@@ -23,7 +23,10 @@ from postmarg.core.types import Array
 from postmarg.posterior.inputs.draws import Block, Draws
 from postmarg.posterior.inputs.validation import check_count
 
-ADVICE = 'For gradients, pass the executable and its data, as in model="./model", data="data.json".'
+ADVICE = (
+    'For gradients, pass the executable and its data, as in model="./model", data="data.json". '
+    "A CmdStanModel will do as model=."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +58,12 @@ def files_of(fit: Any) -> list[str]:
     if not hasattr(holder, "csv_files"):
         raise InputError(f"Cannot read draws from a {type(fit).__name__}. Pass the result of CmdStanModel.sample().")
     return [*holder.csv_files, *filter(None, getattr(holder, "diagnostic_files", None) or [])]
+
+
+def data_file_of(fit: Any) -> Path | None:
+    """Return the data file of a CmdStanPy fit, if it is still there. The one that is written for a dict is not."""
+    named = re.search(r"(?m)^# data\s*\n#\s+file = (.+?)\s*$", csv_text.head(Path(files_of(fit)[0])))
+    return Path(named[1]) if named and Path(named[1]).is_file() else None
 
 
 def read(root: Path, given: Sequence[Path]) -> Trace:

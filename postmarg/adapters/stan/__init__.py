@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from postmarg.adapters.files.stan import from_diagnostics
+from postmarg.adapters.files.stan import data_file_of, from_diagnostics
 from postmarg.adapters.stan import program
 from postmarg.adapters.stan.bridge import Bridge
 from postmarg.adapters.stan.executable import Executable
@@ -61,17 +61,16 @@ def _without_executable(trace: Trace, text: Any) -> Draws | None:
     return None if text is None else program.from_program(trace, text)
 
 
-def _settings_of(fit: Any) -> Any:
-    return getattr(getattr(fit, "runset", None), "_args", None)
-
-
 def _executable_of(fit: Any) -> str | None:
-    """Return what a fit was sampled with. One that was read from files has only a name from them, which is not run."""
-    path = getattr(_settings_of(fit), "model_exe", None)
-    return str(path) if path and str(path) != _settings_of(fit).model_name and Path(path).is_absolute() else None
+    """Return what a fit was sampled with, which only CmdStanPy 1 records.
+
+    A fit that was read from files has a name from them in its place, and that is never run.
+    """
+    settings = getattr(getattr(fit, "runset", None), "_args", None)
+    if settings is None or not settings.model_exe or str(settings.model_exe) == settings.model_name:
+        return None
+    return str(settings.model_exe) if Path(settings.model_exe).is_absolute() else None
 
 
-def _data_of(fit: Any) -> str | None:
-    """Return a fit's data file. CmdStanPy deletes the one that it wrote for a dict."""
-    path = getattr(_settings_of(fit), "data", None)
-    return str(path) if isinstance(path, str | os.PathLike) and Path(path).is_file() else None
+def _data_of(source: Any) -> Path | None:
+    return data_file_of(source) if hasattr(getattr(source, "runset", source), "csv_files") else None

@@ -10,6 +10,7 @@ from postmarg.core.types import Array
 SAMPLED = 2000  # values of each array, which show the digits of all
 NOISIEST = 0.02  # in the log density, from the rounding of the draws: a fiftieth of a conditional sd
 COARSEST = 1.0  # in lp__ itself. A comparison that is coarser would pass other data
+BREAKS_CONSTRAINTS = 1e-3  # a rounding of three digits or fewer, which is then the likeliest cause of any failure
 MARGIN = 6.0  # times the noise that rounding should cause
 LEAST, UNKNOWN = 1e-7, 1e-3  # allowances for arithmetic, and for the rounding of coordinates that were left out
 MOST = 0.9  # of the draws must agree. One that was rounded onto a bound cannot

@@ -16,14 +16,15 @@ from typing import Any
 
 import numpy as np
 
+from postmarg.adapters.stan.agreement import rounding_of
 from postmarg.adapters.stan.compiled import Points, Values
 from postmarg.core.errors import InputError, first_line
 from postmarg.core.types import Array
 
 CHAINS_AT_ONCE = 80  # each holds two files open, and macOS allows 256
 SAID = 6  # the last lines of Stan's own message
-EXACT = "sig_figs=17"
-# Before 2.33, CmdStan runs several chains only if they adapt.
+EXACT, FULL = "sig_figs=17", 1e-14  # and the rounding that it should leave
+# Not every version of CmdStan can run several chains that do not adapt.
 ONE_STEP = "sample num_warmup=1 save_warmup=1 num_samples=0 algorithm=hmc engine=nuts max_depth=1"
 WALK = (
     "sample num_warmup=0 num_samples={} adapt engaged=0 algorithm=hmc engine=nuts max_depth=1 metric_file=metric.json"
@@ -31,7 +32,8 @@ WALK = (
 
 FAILED = "{} failed, with status {}. Stan said:\n{}\n{}"
 CHECK = "Pass the executable that was sampled as model=, and its data as data=."
-TOO_OLD = "It needs the log_prob method, so build it again with CmdStan 2.32 or later."
+TOO_OLD = "Build it again with CmdStan 2.33 or later."
+FEW_DIGITS = "{} is too old: it writes only six digits to its diagnostic files. " + TOO_OLD
 NOT_CMDSTAN = "{} did not write what CmdStan does ({}). Pass the executable that was sampled as model=."
 
 
@@ -69,6 +71,8 @@ class Executable:
                 self._sample(folder, f"{ONE_STEP} num_chains={len(rows)}")
                 found += [self._points(folder, ending) for ending in endings]
         coordinates, columns = np.vstack([own.coordinates for own in found]), np.vstack([own.columns for own in found])
+        if count > 1 and rounding_of(coordinates) > FULL:
+            raise InputError(FEW_DIGITS.format(self.path))
         return Points(found[0].coordinate_names, found[0].column_names, coordinates, columns)
 
     def around(self, start: Values, steps: Array, count: int) -> Points:

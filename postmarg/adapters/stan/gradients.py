@@ -31,6 +31,16 @@ NOT_IN_MODEL = "the model does not compute it"
 def from_compiled(trace: Trace, model: Compiled) -> Draws:
     """Return the draws in Stan's own coordinates, with the gradients there, once `lp__` has borne them out."""
     variables = trace.variables()
+    try:
+        return _with_gradients(trace, variables, model)
+    except InputError as error:
+        rounding = agreement.rounding_of(*(np.asarray(own.values) for own in variables.values()))
+        if rounding < agreement.BREAKS_CONSTRAINTS:
+            raise
+        raise agreement.too_few_digits(rounding) from error
+
+
+def _with_gradients(trace: Trace, variables: Mapping[str, Variable], model: Compiled) -> Draws:
     stored = {name: np.asarray(own.values).reshape(-1, *own.shape) for name, own in variables.items() if own.size}
     with np.errstate(all="ignore"):
         survey = survey_of(model, stored)

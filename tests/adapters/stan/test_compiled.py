@@ -121,7 +121,7 @@ def script(path, body):
     ("body", "message"),
     [
         ("sys.exit('Exception: no luck')", "status 1. Stan said:\n    Exception: no luck"),
-        ("print('log_prob is either mistyped or misplaced.'); sys.exit(64)", "(?s)mistyped.*2.32 or later"),
+        ("print('log_prob is either mistyped or misplaced.'); sys.exit(64)", "(?s)mistyped.*2.33 or later"),
         ("pass", "did not write what CmdStan does"),
     ],
 )

@@ -24,7 +24,7 @@ from postmarg.posterior.inputs.draws import Block, Draws
 from postmarg.posterior.inputs.validation import check_count
 
 ADVICE = (
-    'For gradients, pass the executable and its data, as in model="./model", data="data.json". '
+    'For gradients, pass the executable and its data, as in model="./model", data="data.json", or --model and --data. '
     "A CmdStanModel will do as model=."
 )
 

@@ -27,7 +27,7 @@ def is_stans(model: Any) -> bool:
 def from_stan(trace: Trace, source: Any, model: Any, data: Any) -> Draws | None:
     """Return the draws with what a Stan model, or the CmdStanPy fit `source`, can add to them, if anything."""
     seed = trace.stats.attrs.get("seed")
-    is_path = isinstance(model, str | os.PathLike) and not program.is_program(model)
+    is_path = isinstance(model, str | os.PathLike) and Path(model).suffix != ".stan"
     if hasattr(model, "param_unconstrain"):
         if data is not None:
             raise InputError("A BridgeStan model holds its own data. Leave data= out.")
@@ -46,7 +46,8 @@ def from_stan(trace: Trace, source: Any, model: Any, data: Any) -> Draws | None:
             return from_compiled(trace, Executable.at(own, data, seed))
         except InputError as error:
             failure = NO_DATA if data is None and "variable does not exist" in str(error) else NOT_RUN.format(error)
-    draws = _without_executable(trace, program.beside(own) if model is None and own else model)
+    text = program.beside(own) if model is None and own else getattr(model, "stan_file", model)
+    draws = _without_executable(trace, text)
     if not failure:
         return draws
     if draws is None or not draws.blocks:

@@ -128,7 +128,7 @@ def _spread(y: Array) -> float:
 
 def _searches(parameters: list[int], every: list[int]) -> Iterator[tuple[list[Term], list[str]]]:
     """Yield sets of terms with the links to try them under, the likeliest first."""
-    plain, others, seen = ["plain"], [link for link in LINKS if link != "plain"], set()
+    plain, others, seen = ["plain"], [link for link in LINKS if link not in ("plain", "precision")], set()
     for nodes, maps, degree, links in (
         (parameters, UNARY[:1], 1, plain),
         (every, UNARY[:1], 1, plain),
@@ -141,6 +141,7 @@ def _searches(parameters: list[int], every: list[int]) -> Iterator[tuple[list[Te
         (every, UNARY[:1], 2, others),
         (parameters, UNARY[:1], 3, others),
         (parameters, ("plain", "reciprocal"), 4, plain + others),
+        (parameters, ("plain", "reciprocal", "precision"), 3, ["precision"]),
         (every, UNARY, 2, plain + others),
     ):
         factors, key = [(name, k) for name in maps for k in nodes], (len(nodes), maps, degree, len(links))

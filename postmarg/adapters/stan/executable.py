@@ -51,13 +51,17 @@ class Executable:
         own = Path(path).expanduser().absolute()
         own = next(filter(Path.is_file, (own, Path(f"{own}.exe"))), own)
         if not own.is_file():
-            raise InputError(f"There is no file {path}. Pass the fit's executable, or its .stan program, as model=.")
+            raise InputError(
+                f"There is no file {str(path)!r}. Pass the fit's executable, or its .stan program, as model=."
+            )
         if own.suffix in (".so", ".dll", ".dylib"):
             raise InputError(f"{path} is a library. For BridgeStan, pass model=bridgestan.StanModel(library, data).")
         if isinstance(data, Mapping):
             return cls(own, _as_json(data), seed)
-        if data is not None and not (isinstance(data, str | os.PathLike) and Path(data).expanduser().is_file()):
-            raise InputError(f"data must be a dict, or the path of a file, but {data!r:.80} is neither.")
+        if not isinstance(data, str | os.PathLike | None):
+            raise InputError(f"data must be a dict, or the path of a file, but got a {type(data).__name__}.")
+        if data is not None and not os.path.isfile(os.path.expanduser(data)):
+            raise InputError(f"There is no data file {str(data)[:200]!r}. Check the path, or pass a dict.")
         return cls(own, None if data is None else Path(data).expanduser().absolute(), seed)
 
     def near(self, starts: Values) -> Points:

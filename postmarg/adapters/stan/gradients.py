@@ -9,6 +9,7 @@ import numpy as np
 from postmarg.adapters.stan import agreement
 from postmarg.adapters.stan.columns import Columns
 from postmarg.adapters.stan.compiled import Compiled
+from postmarg.adapters.stan.jumps import has_a_jump
 from postmarg.adapters.stan.parameters import Parameters, Structured, parameters_of
 from postmarg.adapters.stan.recipes import Formula, Map, calculator
 from postmarg.adapters.stan.survey import Survey, survey_of
@@ -25,6 +26,7 @@ ALONE = "Estimated from draws alone, because {}."
 RANDOM = "it is drawn at random in generated quantities, so it has no gradient"
 NO_FORMULA = "no formula in the parameters was found for it"
 NO_TRANSFORM = "its constraint depends on other parameters in a way that could not be worked out"
+JUMPS = "the model's target has a jump among the draws, as an if or a reject makes, which gradients cannot see"
 NOT_IN_MODEL = "the model does not compute it"
 
 
@@ -56,12 +58,14 @@ def _with_gradients(trace: Trace, variables: Mapping[str, Variable], model: Comp
             lengths = [own.transform.size for own in _unit_vectors(parameters) for _ in _rows(own)]
             is_whole = len(known) == survey.dimension
             agreement.check(table(trace.stats["lp"])[:, 0], log_p, noise, rounding, lengths, is_whole)
+        jumps = _jumps(survey, parameters, nodes)
         for own in _unit_vectors(parameters):
             _lengthen(nodes, gradient, _rows(own))
         variables = _tied(variables, survey, parameters, nodes, rounding)
     kept = ((name, own[np.isin(own, parameters.known)]) for name, own in survey.blocks.items())
     blocks = tuple(Block(name, nodes[own].T, gradient[own].T) for name, own in kept if len(own))
-    return Draws(variables, trace.chain_lengths, blocks)
+    draws = Draws(variables, trace.chain_lengths, blocks)
+    return draws.alone(JUMPS, "The gradients were") if jumps else draws
 
 
 def _nodes(survey: Survey, parameters: Parameters, values: Mapping[str, Array], rounding: float) -> Array:
@@ -90,6 +94,25 @@ def _as_stan_wants_them(survey: Survey, parameters: Parameters, nodes: Array) ->
     places = np.array(others, dtype=np.intp) - size
     rows[places] = np.where(np.isnan(computed), rows[places], computed)
     return rows.T
+
+
+def _jumps(survey: Survey, parameters: Parameters, nodes: Array) -> bool:
+    """Say whether the target has a jump. Points between the draws can be made only if every transform is known."""
+    size, moves = survey.dimension, np.ones(survey.dimension)
+    if len(parameters.known) < size:
+        return False
+    moves[[j for own in _unit_vectors(parameters) for j in own.coordinates]] = 0
+    constrain = calculator(parameters.recipes(), range(size, len(nodes)), range(size), nodes[:size, 0])
+
+    def evaluate(u: Array) -> tuple[Array, Array]:
+        rows = constrain(u.T)
+        found = survey.model.evaluate(survey.names, np.where(np.isnan(rows), nodes[size:, 0], rows))  # constants
+        return found[:, 0], (found[:, 1:] * parameters.factors).T
+
+    try:
+        return has_a_jump(evaluate, nodes[:size], moves)
+    except InputError:  # it rejects a point between two draws, so its density drops to zero there
+        return True
 
 
 def _unit_vectors(parameters: Parameters) -> list[Structured]:

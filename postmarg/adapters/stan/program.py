@@ -4,7 +4,6 @@
 """
 
 import math
-import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -45,11 +44,6 @@ class _Transform:
     support: Support | None = None
 
 
-def is_program(model: Any) -> bool:
-    """Say whether `model=` is the path of a Stan program, or CmdStanPy's model."""
-    return hasattr(model, "stan_file") or (isinstance(model, str | os.PathLike) and Path(model).suffix == ".stan")
-
-
 def beside(executable: str) -> Path | None:
     """Return the program that lies beside an executable, unless it has changed since that was built."""
     built, program = Path(executable), Path(executable).with_suffix(".stan")
@@ -57,12 +51,12 @@ def beside(executable: str) -> Path | None:
     return program if is_current else None
 
 
-def from_program(trace: Trace, model: Any) -> Draws:
+def from_program(trace: Trace, path: Any) -> Draws:
     """Return the draws on an unconstrained scale on which `lp__` is their log density."""
-    path, variables = getattr(model, "stan_file", model), trace.variables()
+    variables = trace.variables()
     try:
         program = Path(path).read_text(encoding="utf-8-sig", errors="replace")
-    except (OSError, TypeError) as error:
+    except OSError as error:
         raise InputError(f"Cannot read the Stan program {path} ({first_line(error)}). Check the path.") from error
     if "lp" not in trace.stats:
         raise InputError("The trace has no lp__, so the Stan program is of no use. Pass Stan's own output files.")

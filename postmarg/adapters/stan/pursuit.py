@@ -10,6 +10,8 @@ from postmarg.core.types import Array
 
 EXACT, ROUNDING = 1e-9, 1e-14  # what a formula may leave, of a column's spread and of its size
 MOST_TERMS = 24  # of a formula with products. A sum may have half as many terms as there are points
+NEEDED = 100  # times that tolerance: a term that adds less was only a step on the way
+VARIES = 1e-13  # of its size, for a term not to be a constant such as x / x
 IN_THE_SPAN = 1e-20  # the squared length that is left of a term which the chosen ones give
 # A slope counts from this share of a column's change along a walk. Curvature and rounding give a tenth as much.
 LEAST_SLOPE = 1e-5
@@ -23,50 +25,48 @@ def formula_among(terms: Sequence[Term], links: Sequence[str], table: Array, nod
     is_sum = max(map(len, terms), default=0) <= 1
     for link in links if len(usable) else ():
         target = MAPS[link](table[node])
-        if not np.isfinite(target).all() or (link == "square" and table[node].min() < 0):
+        if not np.isfinite(target).all() or (link in ("square", "precision") and table[node].min() < 0):
             continue
-        tolerance = EXACT * target.std() + ROUNDING * np.abs(target).max()
-        chosen = _chosen(design[usable], target, tolerance, len(target) // 2 if is_sum else MOST_TERMS)
-        if chosen:
-            kept, coefficients = _pruned(design[usable[chosen]], target, tolerance)
-            found = [(), *(terms[k] for k in usable[chosen][kept])]
-            is_used = coefficients != 0
-            return Formula(
-                link, tuple(t for t, used in zip(found, is_used, strict=True) if used), coefficients[is_used]
-            )
+        # Each point counts in proportion to its precision, since a scale parameter can span many decades.
+        deviations = np.abs(target - np.median(target))
+        weights = 1 / (deviations + np.median(deviations) + 1e-300)
+        rows, target = np.vstack([np.ones_like(target), design[usable]]) * weights, target * weights
+        tolerance = EXACT + ROUNDING * np.abs(target).max()
+        if chosen := _chosen(rows, target, tolerance, len(target) // 2 if is_sum else MOST_TERMS):
+            kept, coefficients = _pruned(rows[chosen], target, tolerance)
+            found = [(), *(terms[k] for k in usable)]
+            return Formula(link, tuple(found[chosen[k]] for k in kept), coefficients)
     return None
 
 
 def _chosen(design: Array, target: Array, tolerance: float, most: int) -> list[int] | None:
-    """Add the row that lowers the residual most, until none is left."""
-    rest, residual, chosen = design - design.mean(axis=1, keepdims=True), target - target.mean(), []
-    rest /= np.linalg.norm(rest, axis=1, keepdims=True)
+    """Take the first row, and then whichever lowers the residual most, until none is left."""
+    unit = design[0] / np.linalg.norm(design[0])
+    rest, residual, chosen = design - np.outer(design @ unit, unit), target - unit * (unit @ target), [0]
+    sizes = np.linalg.norm(rest, axis=1, keepdims=True)
+    rest *= (sizes > VARIES * np.linalg.norm(design, axis=1, keepdims=True)) / (sizes + 1e-300)
     for _ in range(most):
         lengths = np.einsum("kn,kn->k", rest, rest)
         scores = (rest @ residual) ** 2 / np.where(lengths > IN_THE_SPAN, lengths, np.inf)
-        if not scores.any():
+        if not scores.max() > 0:
             break
         chosen.append(best := int(np.argmax(scores >= (1 - EXACT) * scores.max())))  # among equals, the simplest
         unit = rest[best] / np.sqrt(lengths[best])
         residual = residual - unit * (unit @ residual)
-        if residual.std() < tolerance:
+        if np.sqrt(np.mean(residual**2)) < tolerance:
             return chosen
         rest -= np.outer(rest @ unit, unit)
     return None
 
 
 def _pruned(design: Array, target: Array, tolerance: float) -> tuple[Array, Array]:
-    """Return the rows that matter, and the intercept and their coefficients, as whole numbers where they are."""
-    centres, scales, kept = design.mean(axis=1), design.std(axis=1), np.arange(len(design))
-    standard = (design.T - centres) / scales
+    """Return the rows that matter, and their coefficients, as whole numbers where they are."""
+    sizes, kept = np.sqrt(np.mean(design**2, axis=1)), np.arange(len(design))
     for _ in range(2):
-        slopes = linalg.lstsq(standard[:, kept], target - target.mean(), lapack_driver="gelsy")[0]
-        is_needed = np.abs(slopes) > 100 * tolerance
-        kept, slopes = kept[is_needed], slopes[is_needed]
-    slopes /= scales[kept]
-    slopes = np.where(np.abs(slopes - slopes.round()) * scales[kept] < tolerance, slopes.round(), slopes)
-    intercept = np.mean(target - slopes @ design[kept])
-    return kept, np.append(intercept.round() if abs(intercept - intercept.round()) < tolerance else intercept, slopes)
+        parts = linalg.lstsq(design[kept].T / sizes[kept], target, lapack_driver="gelsy")[0]
+        is_needed = np.abs(parts) > NEEDED * tolerance
+        kept, slopes = kept[is_needed], (parts / sizes[kept])[is_needed]
+    return kept, np.where(np.abs(slopes - slopes.round()) * sizes[kept] < tolerance, slopes.round(), slopes)
 
 
 def inputs_of(steps: Array, changes: Array) -> list[Array | None]:

@@ -24,12 +24,15 @@ MAPS: dict[str, Map] = {
     "square": np.square,
     "reciprocal": np.reciprocal,
     "sqrt": np.sqrt,
+    "precision": lambda y: y**-2.0,
+    "scale": lambda y: y**-0.5,
     "exp": np.exp,
     "expit": special.expit,
     "decay": lambda u: np.exp(-u),
 }
 # The scales on which a column may be a sum of products, each with the map back from it.
 LINKS = {"plain": "plain", "log": "exp", "logit": "expit", "square": "sqrt", "reciprocal": "reciprocal"}
+LINKS |= {"precision": "scale"}  # as for the scales of a regularised horseshoe
 
 
 @dataclass(frozen=True, eq=False)

@@ -47,7 +47,8 @@ def validated(draws: Draws, selections: Sequence[Selection], nan_policy: str, is
         if count and nan_policy == "raise":
             raise InputError(
                 f"{name!r} has {count} NaN or infinite {kind}{'s' if count > 1 else ''}. Find out what "
-                'made them, the sampler or a derived function, or pass nan_policy="omit" to drop those draws whole.'
+                f'made them, the sampler or a derived function. Or leave it out with var_names="~{name}", or pass '
+                'nan_policy="omit" to drop those draws whole.'
             )
         bad |= rows
     if draws.importance is not None:

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import special, stats
 
 import postmarg
-from postmarg.adapters.stan import from_stan, pursuit, transforms
+from postmarg.adapters.stan import columns, from_stan, jumps, pursuit, transforms
 from postmarg.adapters.stan.recipes import Formula, calculator
 from postmarg.adapters.traces.trace import as_trace
 from tests.helpers import assert_agrees, normals
@@ -48,10 +48,10 @@ class Bridged:
 
 def fit(digits=8):
     u = np.array([normals(0), 0.3 * normals(1), normals(2)])
-    columns = Bridged().param_constrain(u, include_tp=True, include_gq=True, rng=np.random.default_rng(9))
+    values = Bridged().param_constrain(u, include_tp=True, include_gq=True, rng=np.random.default_rng(9))
     rounded = np.vectorize(lambda y: float(f"{y:.{digits}g}"))
     lp = -(u[0] ** 2 + (u[1] / 0.3) ** 2 + u[2] ** 2) / 2
-    groups = {"posterior": dict(zip(NAMES, columns, strict=True)), "sample_stats": {"lp": lp}}
+    groups = {"posterior": dict(zip(NAMES, values, strict=True)), "sample_stats": {"lp": lp}}
     return xr.DataTree.from_dict(
         {name: xr.Dataset({k: (("chain", "draw"), rounded(y)) for k, y in own.items()}) for name, own in groups.items()}
     )
@@ -64,6 +64,36 @@ def test_a_bridgestan_model():
     assert_agrees(result["odds"].pdf([2, 4]), stats.lognorm(0.5, scale=np.e).pdf([2, 4]), 0.002)
     assert (result["replicate"].method, "at random" in result["replicate"].notes[0]) == ("smooth", True)
     assert (result["branch"].method, "no formula" in result["branch"].notes[0]) == ("smooth", True)
+
+
+@pytest.mark.parametrize(("height", "place"), [(0.02, 0.5), (0.15, 2.5), (0, 0.5)])
+def test_a_jump_in_the_target_is_found_and_a_kink_is_not_taken_for_one(height, place):
+    def evaluate(u):
+        gradient = -u - 3 * np.sign(u) - u**3
+        return height * (u[2] > place) - np.sum(u * u / 2 + 3 * np.abs(u) + u**4 / 4, axis=0), gradient
+
+    assert jumps.has_a_jump(evaluate, np.random.default_rng(0).normal(size=(10, 4000)), np.ones(10)) == (height > 0)
+
+
+def test_a_model_with_a_jump_uses_the_draws():
+    class Stepped(Bridged):
+        def log_density_gradient(self, u):
+            log_p, gradient = super().log_density_gradient(u)
+            return log_p + 0.15 * (u[0] > 0.5), gradient
+
+    draws = {name: own.to_numpy() for name, own in fit()["posterior"].items()}
+    marginal = postmarg.marginals(draws, model=Stepped(), var_names="mu")["mu"]
+    assert (marginal.method, "has a jump" in marginal.notes[0]) == ("smooth", True)
+
+
+def test_the_scale_of_a_regularised_horseshoe():
+    rng = np.random.default_rng(0)
+    table = np.exp(rng.normal(size=(4, 160)) * [[3], [1], [1], [0]])
+    table[3] = np.sqrt(4 * table[2] * (table[0] * table[1]) ** 2 / (4 * table[2] + (table[0] * table[1]) ** 2))
+    formulas = (pursuit.formula_among(*own, table, 3) for own in columns._searches([0, 1, 2], [0, 1, 2]))
+    fresh = np.exp(rng.normal(size=(5, 3)))
+    found = calculator({3: next(filter(None, formulas))}, [3], range(3), np.zeros(3))(fresh)
+    assert found[:, 0] == pytest.approx(((fresh[:, 0] * fresh[:, 1]) ** -2 + 1 / (4 * fresh[:, 2])) ** -0.5)
 
 
 def test_lp_shows_other_data_and_too_few_digits():
@@ -133,9 +163,9 @@ def test_an_executable_that_fails(body, message, tmp_path):
 def test_bad_arguments(tmp_path):
     (tmp_path / "text").write_text("words")
     for options, message in (
-        ({"model": "python"}, "There is no file python"),
+        ({"model": "python"}, "There is no file 'python'"),
         ({"model": tmp_path / "text"}, "Cannot run"),
-        ({"model": tmp_path / "text", "data": "lost.json"}, "lost.json' is neither"),
+        ({"model": tmp_path / "text", "data": "lost.json"}, "no data file 'lost.json'"),
         ({"model": tmp_path / "text", "data": {"x": object()}}, "must hold numbers"),
         ({"data": {}}, "goes with a CmdStan executable"),
         ({"model": Bridged(), "data": {}}, "holds its own data"),

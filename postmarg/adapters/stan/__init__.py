@@ -51,9 +51,9 @@ def from_stan(trace: Trace, source: Any, model: Any, data: Any) -> Draws | None:
     if not failure:
         return draws
     if draws is None or not draws.blocks:
-        return Draws(trace.variables(), trace.chain_lengths, advice=failure)
+        draws = Draws(trace.variables(), trace.chain_lengths, advice=failure)
     note = f"Estimated from draws alone. {failure}"
-    return replace(draws, variables={name: replace(own, note=note) for name, own in draws.variables.items()})
+    return replace(draws, variables={name: replace(variable, note=note) for name, variable in draws.variables.items()})
 
 
 def _without_executable(trace: Trace, text: Any) -> Draws | None:

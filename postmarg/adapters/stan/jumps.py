@@ -32,6 +32,8 @@ def has_a_jump(evaluate: Callable[[Array], tuple[Array, Array]], position: Array
         log_p, gradient = evaluate(points.reshape(len(position), -1))
         slopes = np.einsum("jcp,jc->cp", gradient.reshape(points.shape), step)
         missed = np.diff(log_p.reshape(CHORDS, -1)) - (slopes[:, 1:] + slopes[:, :-1]) / 2
-        odd = np.nan_to_num(np.abs(missed - np.median(missed, axis=1, keepdims=True))).argmax(axis=1)
+        # A kink also misses, but it shows in the slopes too.
+        unusual, bent = (np.abs(own - np.median(own, axis=1, keepdims=True)) for own in (missed, np.diff(slopes)))
+        odd = np.nan_to_num(unusual / (bent + LEAST_JUMP)).argmax(axis=1)
         start = points[:, each, odd]
     return bool((np.abs(missed) > LEAST_JUMP + np.abs(np.diff(slopes)))[each, odd].any())

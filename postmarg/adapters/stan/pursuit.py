@@ -34,7 +34,7 @@ def formula_among(terms: Sequence[Term], links: Sequence[str], table: Array, nod
         tolerance = EXACT + ROUNDING * np.abs(target).max()
         if chosen := _chosen(rows, target, tolerance, len(target) // 2 if is_sum else MOST_TERMS):
             kept, coefficients = _pruned(rows[chosen], target, tolerance)
-            found = [(), *(terms[k] for k in usable)]
+            found = [(), *(terms[k] for k in usable.tolist())]
             return Formula(link, tuple(found[chosen[k]] for k in kept), coefficients)
     return None
 

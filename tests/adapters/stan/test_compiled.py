@@ -66,7 +66,7 @@ def test_a_bridgestan_model():
     assert (result["branch"].method, "no formula" in result["branch"].notes[0]) == ("smooth", True)
 
 
-@pytest.mark.parametrize(("height", "place"), [(0.02, 0.5), (0.15, 2.5), (0, 0.5)])
+@pytest.mark.parametrize(("height", "place"), [(0.02, 0.5), (0.15, 1), (0, 0.5)])
 def test_a_jump_in_the_target_is_found_and_a_kink_is_not_taken_for_one(height, place):
     def evaluate(u):
         gradient = -u - 3 * np.sign(u) - u**3

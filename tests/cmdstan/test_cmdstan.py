@@ -111,7 +111,7 @@ def test_the_columns_of_brms_gain_and_two_fits_agree(tmp_path):
         at = np.quantile(first[label].draws, [0.2, 0.5, 0.8])
         a, b, rough = (own[label].pdf(at) for own in (first, second, alone))
         assert_agrees(a, b.value, 0.03, truth_error=b.stderr / b.value)
-        assert np.sum(rough.stderr**2) > 3 * np.sum(a.stderr**2)
+        assert np.sum(rough.stderr**2) > 4 * np.sum(a.stderr**2)
 
 
 def test_pairs_and_the_command_line(fit, tmp_path):

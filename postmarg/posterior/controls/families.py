@@ -105,9 +105,7 @@ def _families(rows: _Rows, regressors: Regressors, residual: Array) -> list[Fami
     if len(active):
         families.append(_ridge_terms(rows))
     if has_pools and regressors.unpooled.any():
-        families.append(
-            _hyperparameter_terms(rows, rows.basic[last - len(regressors.pooled) : last], regressors.unpooled)
-        )
+        families.append(_hyperparameter_terms(rows, rows.basic[last - len(regressors.pooled) : last], regressors))
     return families
 
 
@@ -132,11 +130,14 @@ def _ridge_terms(rows: _Rows) -> Family:
     return [(np.array([r * g - 2 * a * r**2 * rows.root, a * r * g + (2 * r - 1) * r * rows.root]), rows.hats)]
 
 
-def _hyperparameter_terms(rows: _Rows, pooled: Array, unpooled: Array) -> Family:
-    """Return a times each pooled control, and a² g + 2a, for the strongest coordinate a outside the pools.
+def _hyperparameter_terms(rows: _Rows, pooled: Array, regressors: Regressors) -> Family:
+    """Return a times each pooled control, and a² g + 2a, for the strongest coordinates a outside the pools.
 
-    A hyperparameter moves its whole group with it, by an amount that depends on where it is.
+    A hyperparameter moves its whole group with it, by an amount that depends on where it is. The first may vary with z.
     """
-    top = np.argmax(unpooled * rows.coordinate_signal)
-    a, g = rows.a[top], rows.g[top]
-    return [(a * np.vstack([pooled, a * g + 2 * rows.root]), np.array([np.ones_like(rows.z), rows.z]))]
+    outside, factors = np.flatnonzero(regressors.unpooled), np.array([np.ones_like(rows.z), rows.z])
+    tops = outside[np.argsort(-rows.coordinate_signal[outside], kind="stable")][: regressors.hyperparameters]
+    return [
+        (a * np.vstack([pooled, a * g + 2 * rows.root]), factors[: 1 if rank else 2])
+        for rank, (a, g) in enumerate(zip(rows.a[tops], rows.g[tops], strict=True))
+    ]

@@ -28,6 +28,8 @@ class Regressors:
         Which rows of `position` are in no pooled control, and so may multiply one.
     everything : Everything, optional
         For a parameter of a model that is small enough.
+    hyperparameters : int
+        How many of those rows do multiply the pooled controls.
     """
 
     position: Array
@@ -36,6 +38,7 @@ class Regressors:
     pooled: Array
     unpooled: Array
     everything: Everything | None = None
+    hyperparameters: int = 1
 
     def take(self, draws: Array | slice) -> "Regressors":
         """Return the columns of some draws."""
@@ -43,4 +46,4 @@ class Regressors:
         position, gradient, combined, pooled = (table[:, draws] for table in tables)
         whole = self.everything
         part = whole and Everything(whole.position[:, draws], whole.gradient[:, draws], whole.order)
-        return Regressors(position, gradient, combined, pooled, self.unpooled, part)
+        return Regressors(position, gradient, combined, pooled, self.unpooled, part, self.hyperparameters)

@@ -28,6 +28,8 @@ from postmarg.posterior.inputs.quantity import ChangeOfVariables
 # The regression costs the square of its size, so the sizes here trade time for accuracy.
 LOW_DIMENSION = 12  # up to this many coordinates, all give controls
 NEAREST_COORDINATES = 8  # that do beyond that
+# Correlated effects have several sds and correlations, which all need a place, and each of which scales their pools.
+NEAREST_BESIDE_GROUPS, SCALES_OF_GROUPS = 12, 4
 MOST_POOLS, SMALLEST_POOL = 3, 4  # variables whose controls are summed, and their least size
 HEAD_START = 0.5  # in squared correlation, for a hyperparameter: its gradient helps only beside the pooled controls
 DENSE = 400  # up to this many coordinates, one control combines every gradient
@@ -132,6 +134,7 @@ class Screening:
                 np.vstack([np.empty((0, self.draws.count)), *pooled]),
                 self.unpooled[nearest[index]],
                 self._everything(change, nearest[index]),
+                SCALES_OF_GROUPS if self._groups else 1,
             )
 
     @cached_property
@@ -170,12 +173,13 @@ class Screening:
         return moving[np.argsort(-np.abs(correlation[moving]))][:MOST_CORRELATED]
 
     def _nearest(self, change: ChangeOfVariables, closeness: Array) -> Array:
+        most = NEAREST_BESIDE_GROUPS if self._groups else NEAREST_COORDINATES
         closeness[list(change.changed)] += 1  # what a quantity is computed from always matters
         if self.pools:
             unpooled = np.flatnonzero(self.unpooled & self.usable)
-            closeness[unpooled[np.argsort(-closeness[unpooled])[: NEAREST_COORDINATES // 2]]] += HEAD_START
+            closeness[unpooled[np.argsort(-closeness[unpooled])[: most // 2]]] += HEAD_START
         closeness[~self.usable] = closeness[list(change.replaced)] = -1
-        count = len(closeness) if len(closeness) <= LOW_DIMENSION else NEAREST_COORDINATES
+        count = len(closeness) if len(closeness) <= LOW_DIMENSION else most
         best = np.argpartition(-closeness, count - 1)[:count]
         best = best[np.argsort(-closeness[best])]
         return best[closeness[best] >= 0]

@@ -198,7 +198,7 @@ class SurrogateSource:
     def _from_trace(self, trace: Gradients, label: str, variable: Variable, element: int) -> Job:
         draws, j = trace.draws, variable.coordinates[element]
         if j >= 0:
-            y = of_coordinate(variable, element, draws.read(np.array([j]))[0][0])
+            y = _finite(of_coordinate(variable, element, draws.read(np.array([j]))[0][0]))
             table = np.broadcast_to(y[:, None], (len(y), variable.size))
         else:
             table = self._computed(variable, draws.read(np.arange(draws.dimension))[0], draws.source_rows)

@@ -2,6 +2,8 @@
 
 import sys
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -13,16 +15,27 @@ _COMPILED: list[Any] = []
 
 def compiled(function: Function) -> Function:
     """Compile on first use, cached on disk if there is anywhere to write."""
+    if numba.config.DISABLE_JIT:
+        return function
     options: dict[str, Any] = {"error_model": "numpy", "nogil": True}
     try:
-        _COMPILED.append(numba.njit(cache=True, **options)(function))
+        loop = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # a read-only installation, with no home folder either
-        _COMPILED.append(numba.njit(**options)(function))
-    return cast(Function, _COMPILED[-1])
+        loop = numba.njit(**options)(function)
+    if save := getattr(getattr(loop, "_cache", None), "save_overload", None):  # Numba has no public hook for this
+        loop._cache.save_overload = partial(_if_there_is_room, save)
+    _COMPILED.append(loop)
+    return cast(Function, loop)
+
+
+def _if_there_is_room(save: Callable[..., None], *arguments: Any) -> None:
+    with suppress(OSError):  # a full disk costs only the cache
+        save(*arguments)
 
 
 def must_compile() -> bool:
     """Say whether none of the loops has been compiled yet, in this process or into the cache."""
     pattern = f"*.py{sys.version_info.major}{sys.version_info.minor}*.nbi"
     folders = {loop.stats.cache_path for loop in _COMPILED} - {None}
-    return not any(loop.signatures for loop in _COMPILED) and not any(any(Path(own).glob(pattern)) for own in folders)
+    is_cached = any(any(Path(own).glob(pattern)) for own in folders)
+    return bool(_COMPILED) and not is_cached and not any(loop.signatures for loop in _COMPILED)

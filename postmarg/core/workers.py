@@ -8,6 +8,8 @@ import atexit
 import importlib
 import multiprocessing
 import os
+import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
@@ -22,6 +24,7 @@ SECONDS_TO_START, SECONDS_TO_USE = 1.0, 0.05  # of work, for each helper that is
 MOST_BY_DEFAULT = 8  # this process prepares every task, which takes about an eighth of the work
 AHEAD = 2  # tasks in flight for each helper
 IDLE_SECONDS = 60  # after which a helper exits
+WATCH_SECONDS = 0.5  # between looks at whether its parent is still there
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 _POOLS: dict[int, tuple[Any, int]] = {}  # by process, since a forked child cannot use its parent's
@@ -76,9 +79,27 @@ def _helpers(most: int, seconds: float, module: str) -> tuple[Any, list[Future[A
 
         if pool:
             pool.shutdown(wait=False)
-        pool = loky.ProcessPoolExecutor(wanted, timeout=IDLE_SECONDS, env=ONE_THREAD)
+        try:
+            pool = loky.ProcessPoolExecutor(
+                wanted, timeout=IDLE_SECONDS, env=ONE_THREAD, initializer=_exit_with, initargs=(os.getpid(),)
+            )
+        except (OSError, NotImplementedError, ImportError):  # the system has no semaphores, so this process works alone
+            _POOLS.pop(os.getpid(), None)
+            return None, []
         _POOLS[os.getpid()] = pool, wanted
     return pool, [probe for _ in range(wanted) if (probe := _submitted(pool, Task(_load, module)))]
+
+
+def _exit_with(parent: int) -> None:
+    """Have a helper exit when its parent does. One that is killed cannot stop its helpers, which would hold its pipes."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(WATCH_SECONDS)
+        os._exit(1)
+
+    if os.name == "posix":  # on Windows an orphan keeps its parent's number
+        threading.Thread(target=watch, daemon=True).start()
 
 
 def _load(module: str) -> None:

@@ -76,3 +76,31 @@ def test_the_first_call_ever_says_why_it_waits(tmp_path):
         for _ in range(2)
     ]
     assert [(run.stdout, "is compiling" in run.stderr) for run in runs] == [("once\n", True), ("once\n", False)]
+
+
+def test_without_semaphores_this_process_works_alone(monkeypatch):
+    def missing(*arguments, **keywords):
+        raise OSError(38, "Function not implemented")
+
+    monkeypatch.setattr("loky.ProcessPoolExecutor", missing)
+    monkeypatch.setattr(workers, "_POOLS", {})
+    assert list(workers.shared_map(abs, [-1, -2], 2, 10)) == [1, 2]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a signal")
+def test_helpers_let_go_of_the_pipes_of_a_parent_that_was_killed():
+    code = "from postmarg.core.workers import *; from postmarg.core.workers import _helpers"
+    code += "; _helpers(1, 10, 'os')[1][0].result(); print('ready', flush=True); os.kill(os.getpid(), 9)"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, timeout=workers.IDLE_SECONDS / 2)
+    assert (done.returncode, done.stdout) == (-9, b"ready\n")
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a limit on the size of files")
+@pytest.mark.parametrize("variable", ["NUMBA_DISABLE_JIT", "NUMBA_CACHE_DIR"])
+def test_a_loop_runs_without_the_compiler_and_with_a_full_cache(variable, tmp_path):
+    lines = ["import resource", "from postmarg.core.jit import compiled, must_compile"]
+    lines += ["resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))", "def f(x): return x + 1"]
+    (tmp_path / "loop.py").write_text("\n".join([*lines, "g = compiled(f)", "print(must_compile(), g(1))"]))
+    environment = os.environ | {variable: "1" if "JIT" in variable else str(tmp_path)}
+    done = subprocess.run([sys.executable, tmp_path / "loop.py"], capture_output=True, text=True, env=environment)
+    assert done.stdout.split() == [str("JIT" not in variable), "2"], done.stderr

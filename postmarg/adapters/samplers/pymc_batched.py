@@ -41,7 +41,7 @@ UFUNCS: dict[str, Callable[..., Any]] = {
     "Identity": lambda x: x,
     "Cast": lambda x: x,
     "Reciprocal": lambda x: 1 / x,
-    "Clip": np.clip,
+    "Clip": lambda x, low, high: np.where(x < low, low, np.where(x > high, high, x)),  # NumPy's differs if they cross
     "TriGamma": lambda x: special.polygamma(1, x),
 }
 
@@ -55,8 +55,8 @@ def batched(flat: Any, output: Any) -> Callable[[Array], Array | None]:
         with own_filters(), pytensor.config.change_flags(cxx="", linker="py"):
             warnings.simplefilter("ignore")
             try:
-                if not program:
-                    program.append(_checked(flat, output, table))
+                if not program or (program[0] and program[0].is_stale):
+                    program[:] = [_checked(flat, output, table)]
                 return program[0].run(table) if program[0] else None
             except MemoryError:
                 raise
@@ -108,7 +108,15 @@ class _Program:
     def __init__(self, draws: Any, output: Any, shared: dict[Any, SharedVariable]) -> None:
         self.draws, self.output, self.shared = draws, output, shared
         self.steps = [(node, _function_of(node)) for node in FunctionGraph(outputs=[output], clone=False).toposort()]
-        self.operations, self.rows = 0, 1
+        self.operations, self.rows, self.shapes = 0, 1, self._shapes()
+
+    @property
+    def is_stale(self) -> bool:
+        """Whether the data have changed in size since the cost was measured."""
+        return self.shapes != self._shapes()
+
+    def _shapes(self) -> list[tuple[int, ...]]:
+        return [np.shape(own.get_value(borrow=True)) for own in self.shared.values()]
 
     def measure(self, table: Array) -> Array:
         """Run a few draws, and note their cost and how many can go at once."""

@@ -1,5 +1,7 @@
 """The interpreter for many draws at once, against PyTensor one draw at a time."""
 
+import itertools
+
 import numpy as np
 import pymc as pm
 import pytensor
@@ -54,3 +56,19 @@ def test_a_loop_a_large_graph_and_a_wrong_translation_are_left_to_the_compiler(m
     assert batched(x, pt.exp(x[:, None] * np.linspace(0, 1, 50_000)).sum(axis=1))(table) is None
     monkeypatch.setitem(pymc_batched.UFUNCS, "Softplus", np.exp)
     assert batched(x, pt.softplus(x))(table) is None
+
+
+def test_limits_that_cross_and_other_edges_are_translated_as_pytensor_has_them():
+    x = pt.dvector()
+    output = pt.stack([pt.clip(*(x[k] for k in range(3))), pt.softplus(x[0]), pt.log1mexp(-abs(x[1])), 1 / x[2]])
+    table = np.array([[1.0, -1, 2], *itertools.product([-800, -1, 1e-9, 3, 800], repeat=3), [1, -1, 2]])
+    slow = pm.pytensorf.compile([x], output)
+    assert batched(x, output)(table) == pytest.approx(np.array([slow(row) for row in table]))
+
+
+def test_larger_data_are_measured_again():
+    x, data = pt.dvector(), pytensor.shared(np.ones(2))
+    function = batched(x, pt.exp(x[0] * data).sum(keepdims=True))
+    assert function(np.zeros((3, 1))).tolist() == [[2]] * 3
+    data.set_value(np.ones(pymc_batched.MOST_OPERATIONS))
+    assert function(np.zeros((3, 1))) is None

@@ -91,7 +91,7 @@ def _helpers(most: int, seconds: float, module: str) -> tuple[Any, list[Future[A
 
 
 def _exit_with(parent: int) -> None:
-    """Have a helper exit when its parent does. One that is killed cannot stop its helpers, which would hold its pipes."""
+    """Have a helper exit when its parent does. One that is killed cannot stop them, and they hold its pipes."""
 
     def watch() -> None:
         while os.getppid() == parent:

@@ -17,6 +17,7 @@ from postmarg.core.types import Array
 
 NOT_SAMPLERS = ("grid", "gridmax", "snake", "star", "list", "maxlike", "minuit", "fisher", "test", "apriori")
 INDEPENDENT = ("multinest", "polychord", "nautilus", "dynesty", "pmc", "pocomc", "poco")
+WEIGHTED = ("multinest", "polychord", "nautilus", "dynesty")
 REWRITTEN = ("multinest", "polychord")  # they write the whole sample again at each update, and only the last counts
 WEIGHTS, LOG_WEIGHTS = ("weight", "old_weight"), ("log_weight", "old_log_weight")
 
@@ -40,7 +41,7 @@ def _names(file: Numbers) -> list[str]:
     names = replace(file, heading=[], comments=file.comments[first - 1 : first]).header
     if not any("--" in name for name in names):
         raise InputError(f"{file.path} is CosmoSIS's, but lacks its first line, such as #section--name. Copy it again.")
-    return names
+    return [name if "--" in name else name.lower() for name in names]
 
 
 def _ranges(file: Numbers) -> dict[str, Range]:
@@ -95,6 +96,8 @@ def read(root: Path, given: Sequence[Path]) -> Trace:
     with np.errstate(divide="ignore", invalid="ignore"):
         logs = {name: np.log(columns.pop(name)) for name in WEIGHTS if name in columns}
     logs |= {name: columns.pop(name) for name in LOG_WEIGHTS if name in columns}
+    if sampler in WEIGHTED and not logs:
+        raise InputError(f"{first.path} comes from {sampler}, but lacks its column of weights. Copy it again.")
     names = [name for name in columns if "--" in name]
     varied = int(settings["n_varied"]) if settings.get("n_varied", "").isdigit() else len(names)
     ranges = _ranges(first)

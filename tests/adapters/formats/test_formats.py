@@ -271,3 +271,13 @@ def test_a_tempered_chain_is_cooled_without_its_description():
         {"weight": 1.0, "minuslogpost": (x * x / 2 + 3) / 2, "x": x, "minuslogprior": 3, "chi2": x * x}
     )
     assert_agrees(postmarg.marginals(table)["x"].sd(), 1, 0.02)
+
+
+def test_the_weights_of_a_cosmosis_run_are_found_in_any_case_or_missed_aloud(tmp_path):
+    text = (path := layouts.cosmosis(tmp_path, "nautilus")).read_text()
+    weights = to_draws(path).weights
+    path.write_text(text.replace("log_weight", "LOG_WEIGHT"))
+    assert (to_draws(path).weights == weights).all()
+    path.write_text(text.replace("log_weight", "other"))
+    with pytest.raises(postmarg.InputError, match="lacks its column of weights"):
+        to_draws(path)

@@ -1,6 +1,7 @@
 """The default, and the surrogate method that it uses where a log density takes the place of gradients."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
 
@@ -48,8 +49,14 @@ def _from_surrogate(job: Job, settings: Settings) -> Iterator[Fit]:
     if job.stand_in is None:
         yield from _from_gradients(job, settings)
         return
-    y, period, way_back = job.quantity.values, job.quantity.period, job.stand_in.way_back
-    for fit, quantity in _fits_of(job.stand_in):
+    # The sample reaches farther than the draws, perhaps too far for any scale. The draws then serve alone.
+    with suppress(FloatingPointError, np.linalg.LinAlgError):
+        yield from _through(job.stand_in, job, settings)
+
+
+def _through(stand_in: StandIn, job: Job, settings: Settings) -> Iterator[Fit]:
+    y, period, way_back = job.quantity.values, job.quantity.period, stand_in.way_back
+    for fit, quantity in _fits_of(stand_in):
         curve, ones = fit.density.as_curve(), np.ones(len(quantity.values))
         allowed = 0.0 if fit.method == "smooth" else STEIN.variance_allowed
         if fit.z > Z_LIMIT or not _is_whole(curve, y):

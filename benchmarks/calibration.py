@@ -91,10 +91,12 @@ def main():
     with ProcessPoolExecutor(arguments.workers) as pool:
         laws = pool.map(partial(measure, generate), seeds, chunksize=20)
         further = range(seeds.stop, seeds.stop + len(seeds) // ONE_LOG_DENSITY_IN)
-        stored = pool.map(partial(measure, generate_with_log_density), further, chunksize=10)
         last = range(further.stop, further.stop + len(seeds) // ONE_EFFECT_IN)
         effects = pool.map(partial(measure, generate_effect), last, chunksize=5)
-        published = pool.map(partial(measure, generate_published), seeds[: len(seeds) // ONE_PUBLISHED_IN], chunksize=2)
+        # The surrogate was developed on `further`, so it is judged on later seeds.
+        later = range(last.stop, last.stop + len(further))
+        stored = pool.map(partial(measure, generate_with_log_density), later, chunksize=10)
+        published = pool.map(partial(measure, generate_published), later[: len(seeds) // ONE_PUBLISHED_IN], chunksize=2)
         report(pd.DataFrame([*laws, *effects, *stored, *published]))
 
 

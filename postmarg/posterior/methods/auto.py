@@ -1,6 +1,6 @@
 """The default, and the surrogate method that it uses where a log density takes the place of gradients."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
@@ -23,6 +23,7 @@ FEWER, FEWEST_SIMULATED = 8, 4000  # a long sample shows a spline's bias at a ki
 # The outermost draws span a third as much as the next three times as many at a jump, as much at a corner, and three
 # times as much in a normal tail.
 OUTER, TAPERS = 200, 1.5
+STRAY = 20  # simulated draws: the mass past the posterior's own that chance can add to twice what the sample has there
 ROUNDING = 1e-4  # of the range of the draws
 CLEARLY_BETTER = 0.5  # of the squared error from the draws alone, which is itself a cautious estimate
 SURELY_BETTER = 0.2  # over the draws, for the squared relative error. The draws alone give 3 or more
@@ -61,7 +62,8 @@ def _through(stand_in: StandIn, job: Job, settings: Settings) -> Iterator[Fit]:
         allowed = 0.0 if fit.method == "smooth" else STEIN.variance_allowed
         if fit.z > Z_LIMIT or not _is_whole(curve, y):
             continue
-        if audit(cdf_table(curve).on_user_scale, quantity.values, ones, allowed).z > Z_LIMIT:
+        cdf = cdf_table(curve).on_user_scale
+        if _has_stray_mass(cdf, quantity.values, y) or audit(cdf, quantity.values, ones, allowed).z > Z_LIMIT:
             continue
         moments = fit.moments or averages.from_draws(quantity.values, ones, period)
         if fit.score is not None and quantity.change is not None:
@@ -99,6 +101,13 @@ def _as_far_as_it_goes(quantity: Quantity) -> Support:
         if abs(y[0] - y[OUTER]) < TAPERS * abs(y[OUTER] - y[4 * OUTER]):
             ends[side] = float(np.clip(2 * y[0] - y[2], quantity.support.lower, quantity.support.upper))
     return Support(*ends)
+
+
+def _has_stray_mass(cdf: Callable[[Array], Array], simulated: Array, y: Array) -> bool:
+    """A spline can bulge in a wide gap of the sample's far tail, where a few stuck draws leave the audit no power."""
+    below, up_to = cdf(np.array([y.min(), y.max()]))[0]
+    shares = np.array([np.mean(simulated < y.min()), np.mean(simulated > y.max())])
+    return bool((np.array([below, 1 - up_to]) > 2 * shares + STRAY / len(simulated)).any())
 
 
 def _is_whole(curve: Curve, y: Array) -> bool:

@@ -29,6 +29,7 @@ FOR_FUNCTIONS = 2**14  # draws, at each of which a function is called dozens of 
 FOR_PAIRS = 2**15  # draws. A pair costs ten times as much for each as a marginal does
 AS_GOOD_AS_KNOWN = 2e-3  # the error of a learned column, for it to take the place of a function that is known
 SLIVER = 0.05  # sds
+LAST, GROWTH = 5, 5.0  # draws before a sliver, and the factor by which their misfit may grow within it
 PILED_UP = 3e-4  # the share of a learned column that may pass a bound which it only touches
 
 ALONE = "Estimated from draws alone: {}."
@@ -123,21 +124,25 @@ class SurrogateSource:
                 yield replace(job, quantity=replace(job.quantity, note=ALONE.format(error)))
                 continue
             y, drawn, count = own.quantity.values, job.quantity.values, len(own.quantity.values)
-            is_beyond = self._beyond(y, drawn, variable, elements[job.label])
-            doubts = np.maximum(self._doubts(count), self.simulation.tail_doubt * is_beyond)
-            way_back = WayBack(self.simulation.ratios, y, doubts, misses)
+            below, above = beyond = self._beyond(drawn, variable, elements[job.label])
+            doubts = np.maximum(self._doubts(count), below * (y < drawn.min()) + above * (y > drawn.max()))
+            way_back = WayBack(self.simulation.ratios, y, doubts, beyond / len(np.unique(drawn)), misses)
             stand_in = StandIn(own, Settings(np.ones(count), (count,)), way_back)
             yield Job(job.label, replace(job.quantity, support=own.quantity.support), stand_in=stand_in)
 
-    def _beyond(self, y: Array, drawn: Array, variable: Variable, element: int) -> Array:
-        """Say which values lie in a tail past the draws. The sliver between them and a wall that they reach is none."""
-        ends = [drawn.min(), drawn.max()]
+    def _beyond(self, drawn: Array, variable: Variable, element: int) -> Array:
+        """Return the relative error of the mass below the draws, and of that above them.
+
+        In the sliver between them and a wall that they reach, it follows the misfit at the last few draws.
+        """
+        doubts, rows = np.full(2, self.simulation.tail_doubt), np.unique(drawn, return_index=True)[1]
         if (j := variable.coordinates[element]) >= 0 and variable.wraps_at is None:
             scale = self.simulation.values.learner.frame.scales[j]
-            for side, bound in enumerate((scale.support.lower, scale.support.upper)):
-                if not scale.transformed.finite[side] and abs(bound - ends[side]) < SLIVER * drawn.std():
-                    ends[side] = bound
-        return (y < ends[0]) | (y > ends[1])
+            ends = ((scale.support.lower, rows[:LAST]), (scale.support.upper, rows[::-1][:LAST]))
+            for side, (bound, last) in enumerate(ends):
+                if not scale.transformed.finite[side] and abs(bound - drawn[last[0]]) < SLIVER * drawn.std():
+                    doubts[side] = min(GROWTH * np.abs(self.simulation.ratios.held_out[last] - 1).max(), doubts[side])
+        return doubts
 
     def _doubts(self, count: int) -> Array:
         """Return those of the sample, or of the part of it that has so many draws."""

@@ -31,6 +31,9 @@ MISS_LEVELS = 3  # of those splines, for the misses of a learned column, which a
 RIPPLE, RIPPLE_DRAWS = 1.2, 500  # the median z, at so many draws, of a level that finds more. Noise gives 0.5
 RIPPLE_DOUBT = 0.2  # about what the slope of a spline with five pieces to a wave is off by
 LARGEST_MISS = 1.0  # on the working scale, which stretches without limit beside a bound
+# Set with benchmarks/calibration.py: at a cusp, the median miss of this many neighbours passes this multiple of the
+# usual one, and the error is this multiple of the excess. The outer draws always miss by more, and are left out.
+NEIGHBOURS, UNUSUAL, CUSP, OUTER_ONE_IN = 5, 8.0, 1.5, 20
 HIDDEN_DRAWS = 150  # a cusp that falls between this few distinct draws hides a misfit as large as the typical one
 
 
@@ -67,6 +70,8 @@ class WayBack:
     ----------
     simulated, doubts : ndarray
         Its values in the sample of q, and the relative error of q at each that the posterior's draws cannot show.
+    unseen : ndarray
+        The mass that q may lack below the draws, and above them. No doubt of its own sample can stand for that.
     misses : ndarray, optional
         For a learned column, its errors at the posterior's draws.
     """
@@ -74,6 +79,7 @@ class WayBack:
     ratios: Ratios
     simulated: Array
     doubts: Array
+    unseen: Array
     misses: Array | None = None
 
     def curve(self, curve: Curve, y: Array, weights: Array) -> Curve:
@@ -82,6 +88,7 @@ class WayBack:
         x = curve.scale.draws(u := support.unconstrain(support.inside(y)))
         found = _divided(curve, x, self.ratios, weights)
         found = _with_doubts(found, curve.scale.forward(support.inside(self.simulated)), self.doubts)
+        found = _with_unseen(found, x, self.unseen)
         if self.misses is not None:
             misses = self.misses * curve.scale.stretch(u) * np.exp(-support.log_jacobian(u))
             found = _with_misplacement(found, x, np.clip(misses, -LARGEST_MISS, LARGEST_MISS), weights)
@@ -101,7 +108,8 @@ class WayBack:
         noise = 0 if self.misses is None else np.average(moved, axis=1, weights=weights)
         doubted = self.doubts * (targets(self.simulated) - means[:, None]) / len(self.doubts)
         sides = [doubted @ side for side in (self.simulated < moments.mean, self.simulated >= moments.mean)]
-        found = targets.moments(means + shift, np.vstack([deviations, unseen, np.zeros(2) + noise, *sides]))
+        lacking = (centred[:, [y.argmin(), y.argmax()]] * self.unseen).T
+        found = targets.moments(means + shift, np.vstack([deviations, unseen, np.zeros(2) + noise, *sides, lacking]))
         mean_error, sd_error = np.hypot([found.mean_error, found.sd_error], [moments.mean_error, moments.sd_error])
         return replace(found, mean_error=float(mean_error), sd_error=float(sd_error), exponents=moments.exponents)
 
@@ -125,6 +133,14 @@ def _with_doubts(curve: Curve, x: Array, doubts: Array) -> Curve:
     row = (row - np.median(row[cell])) * curve.ratio  # an error that is the same everywhere is no error
     is_lower = np.cumsum(counts) < counts.sum() / 2
     return normalised(replace(curve, deviations=np.vstack([curve.deviations, row * is_lower, row * ~is_lower])))
+
+
+def _with_unseen(curve: Curve, x: Array, masses: Array) -> Curve:
+    """Add the error of some mass on each side, which is spread as the curve's own is past the outermost draw."""
+    place, each = _placed(curve, x)[0], np.arange(len(curve.ratio))
+    tails = np.array([each <= place.min(), each >= place.max()]) * curve.ratio
+    rows = tails * (masses / np.maximum(tails @ node_masses(curve.log_q), 1e-12))[:, None]
+    return normalised(replace(curve, deviations=np.vstack([curve.deviations, rows])))
 
 
 def _with_misplacement(curve: Curve, x: Array, misses: Array, weights: Array) -> Curve:
@@ -184,7 +200,8 @@ def _divided(curve: Curve, x: Array, ratios: Ratios, weights: Array) -> Curve:
         * min(HIDDEN_DRAWS / len(np.unique(x)), 1)
         * ratio
     )
-    return normalised(replace(curve, ratio=ratio, deviations=rows, local_error=np.hypot(local, hidden)))
+    local = np.sqrt(local**2 + hidden**2 + (_cusps(place, ratios.held_out, len(ratio)) * ratio) ** 2)
+    return normalised(replace(curve, ratio=ratio, deviations=rows, local_error=local))
 
 
 def _fenced_off(curve: Curve, place: Array, shares: Array) -> Array:
@@ -192,6 +209,16 @@ def _fenced_off(curve: Curve, place: Array, shares: Array) -> Array:
     masses = np.bincount(np.round(place).astype(np.intp), shares, len(curve.ratio)).astype(float)
     lost = np.divide(*(ndimage.uniform_filter1d(own, 2 * CELLS) for own in (masses, node_masses(curve.log_q) + 1e-30)))
     return lost * (lost > LEAST_DIVISOR * curve.ratio)
+
+
+def _cusps(place: Array, held_out: Array, nodes: int) -> Array:
+    """Return the error where a few neighbouring draws all miss by far more than usual, as around a cusp."""
+    place, first = np.unique(place, return_index=True)
+    misses = np.abs(held_out[first] - np.median(held_out))
+    excess = ndimage.median_filter(misses, NEIGHBOURS) - UNUSUAL * np.median(misses)
+    inner, errors = slice(len(place) // OUTER_ONE_IN, -(len(place) // OUTER_ONE_IN) - 1), np.zeros(nodes)
+    np.maximum.at(errors, np.round(place[inner]).astype(np.intp), excess[inner])
+    return CUSP * ndimage.maximum_filter1d(errors, CELLS + 1)
 
 
 def _kinks(divisor: Array) -> Array:

@@ -30,6 +30,9 @@ FOR_PAIRS = 2**15  # draws. A pair costs ten times as much for each as a margina
 AS_GOOD_AS_KNOWN = 2e-3  # the error of a learned column, for it to take the place of a function that is known
 SLIVER = 0.05  # sds
 LAST, GROWTH = 5, 5.0  # draws before a sliver, and the factor by which their misfit may grow within it
+# The largest of n gaps holds about log n times the usual mass, and this many times more once in 150 runs. Chains miss a
+# smaller share than the second by their autocorrelation alone.
+EMPTY, MATERIAL = 5.0, 0.005
 PILED_UP = 3e-4  # the share of a learned column that may pass a bound which it only touches
 
 ALONE = "Estimated from draws alone: {}."
@@ -126,6 +129,7 @@ class SurrogateSource:
             y, drawn, count = own.quantity.values, job.quantity.values, len(own.quantity.values)
             below, above = beyond = self._beyond(drawn, variable, elements[job.label])
             doubts = np.maximum(self._doubts(count), below * (y < drawn.min()) + above * (y > drawn.max()))
+            doubts = np.maximum(doubts, _in_empty_gaps(y, drawn, self.draws.weights))
             way_back = WayBack(self.simulation.ratios, y, doubts, beyond / len(np.unique(drawn)), misses)
             stand_in = StandIn(own, Settings(np.ones(count), (count,)), way_back)
             yield Job(job.label, replace(job.quantity, support=own.quantity.support), stand_in=stand_in)
@@ -135,7 +139,7 @@ class SurrogateSource:
 
         In the sliver between them and a wall that they reach, it follows the misfit at the last few draws.
         """
-        doubts, rows = np.full(2, self.simulation.tail_doubt), np.unique(drawn, return_index=True)[1]
+        doubts, rows = np.full(2, float(self.simulation.tail_doubt)), np.unique(drawn, return_index=True)[1]
         if (j := variable.coordinates[element]) >= 0 and variable.wraps_at is None:
             scale = self.simulation.values.learner.frame.scales[j]
             ends = ((scale.support.lower, rows[:LAST]), (scale.support.upper, rows[::-1][:LAST]))
@@ -285,6 +289,15 @@ class SurrogateSource:
                 found.append(self._changed(own, replace(job.quantity, values=row), *scores))
         (a, first), (b, second) = found
         return Joint(y, np.array([a.u, b.u]), np.array([a.score, b.score]), (first, second), self._doubts(FOR_PAIRS))
+
+
+def _in_empty_gaps(y: Array, drawn: Array, weights: Array) -> Array:
+    """Say which simulated values lie between two draws, or past the last, where many more draws should have been."""
+    distinct, owner = np.unique(drawn, return_inverse=True)
+    gap, masses = np.searchsorted(distinct, y), np.pad(np.bincount(owner, weights) / weights.sum(), 1)
+    shares = np.bincount(gap, minlength=len(distinct) + 1) / len(y)
+    usual = np.maximum(np.maximum(masses[1:], masses[:-1]), 1 / len(distinct))
+    return (shares > np.maximum((np.log(len(distinct)) + EMPTY) * usual, MATERIAL))[gap]
 
 
 def _finite(y: Array) -> Array:

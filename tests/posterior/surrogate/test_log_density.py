@@ -227,3 +227,14 @@ def test_warm_up_that_was_left_in_is_named():
     x = normals(0, 2)
     x[:, :3] += 30
     assert "discard=" in flagged({"x": x}, log_density=-(x**2).sum(-1) / 2).cautions[0]
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [5_106_142, 5_106_264, 5_106_101, 5_106_325, 5_106_272, 5_107_316],
+    ids=["a cusp", "a sliver", "a tail that is lacking", "its moments", "a bulging spline", "a bump between draws"],
+)
+def test_the_band_holds_where_the_draws_cannot_check_the_surrogate(seed):
+    outcome = judge(generate_with_log_density(seed))
+    assert outcome.reliable
+    assert outcome.worst < 5

@@ -93,10 +93,12 @@ def main():
         further = range(seeds.stop, seeds.stop + len(seeds) // ONE_LOG_DENSITY_IN)
         last = range(further.stop, further.stop + len(seeds) // ONE_EFFECT_IN)
         effects = pool.map(partial(measure, generate_effect), last, chunksize=5)
-        # The surrogate was developed on `further`, so it is judged on later seeds.
-        later = range(last.stop, last.stop + len(further))
+        # The surrogate was developed on `further` and on as many seeds after `last`, so it is judged on later ones.
+        later = range(last.stop + len(further), last.stop + 2 * len(further))
         stored = pool.map(partial(measure, generate_with_log_density), later, chunksize=10)
-        published = pool.map(partial(measure, generate_published), later[: len(seeds) // ONE_PUBLISHED_IN], chunksize=2)
+        published = pool.map(
+            partial(measure, generate_published), later[-(len(seeds) // ONE_PUBLISHED_IN) :], chunksize=2
+        )
         report(pd.DataFrame([*laws, *effects, *stored, *published]))
 
 

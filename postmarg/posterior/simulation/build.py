@@ -155,6 +155,8 @@ def simulation_of(draws: Draws, surrogate: Surrogate) -> Simulation:
         doubts[cut(simulated) > cut.edge] = 1
     for fenced_cut in limits.cuts:
         doubts[fences.leaked(fenced_cut, w, simulated, worth)] = 1
+    if cut or limits.cuts:
+        doubts[fences.suspected(w, simulated, worth)] = 1
     is_outer = np.sum(sample.z**2, axis=1) > np.sum(z**2, axis=1).max()
     doubts = np.maximum(doubts, surrogate.tail_doubt * is_outer)
     return Simulation(

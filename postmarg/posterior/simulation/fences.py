@@ -35,6 +35,7 @@ SOFTNESS, STEPS = (0.15, 0.05, 0.015), 20  # of the boundary in sds, at each sta
 MOST_IN_QUADRIC = 6  # parameters
 GIVEN_UP = 3  # separate visits beyond the fence, and one more for each coefficient
 BENDS = (-0.1, 0.0, 0.1)  # curvatures, from which the search for a leak past a fence starts
+SUSPECT = 0.4  # of the limit for a cut: what an empty region must hold to be doubted, once one cut has been found
 CERTAIN = 1.7  # times the limit for a cut. Under that, the mass is kept and doubted
 PURSUITS = 13  # random starts
 PURSUED_FROM = (0.5, 0.5, 1.0, 1.0, 1.0, 1.5, 1.5, 1.5, 1.8, 1.8, 2.0)  # sds, beyond which draws count at each step
@@ -287,6 +288,15 @@ def leaked(cut: Fence, drawn: Array, simulated: Array, worth: float) -> Array:
         near = np.flatnonzero(values > cut.edge - values.std())
         sides = spatial.ConvexHull(drawn[list(own)].T, qhull_options="QJ").equations
         beyond[near] |= (sides[:, :2] @ simulated[list(own)][:, near] > -sides[:, 2:]).any(axis=0)
+    return beyond
+
+
+def suspected(drawn: Array, simulated: Array, worth: float) -> Array:
+    """Say which simulated draws lie in regions too small to prove a cut, which may be the rest of a known one."""
+    search, beyond = _Search(drawn, simulated, worth, always_improves=True), np.zeros(simulated.shape[1], dtype=bool)
+    for own in search.candidates():
+        if search.missing(own) > SUSPECT * search.limit(own):
+            beyond |= own(simulated) > own(drawn).max()
     return beyond
 
 

@@ -247,3 +247,7 @@ def test_a_slice_of_the_benchmark():
     assert np.nanmean([outcome.covered for outcome in outcomes]) > 0.9
     assert np.nanmedian(np.abs([outcome.z for outcome in outcomes])) > 0.1  # nor are the bands absurdly wide
     assert np.mean([outcome.method == "surrogate" and outcome.reliable for outcome in outcomes]) > 0.5
+
+
+def test_what_a_straight_fence_leaves_of_a_curved_cut_is_in_the_band():
+    assert judge(generate_published(5_107_474)).worst < 4

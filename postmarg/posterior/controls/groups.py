@@ -28,7 +28,7 @@ class Groups:
     def without(self, involved: Sequence[int]) -> Array:
         """Return the controls of the groups that a quantity does not depend on, so that none of them moves it."""
         is_own = np.isin(self.coordinates, involved).any(axis=1)
-        if 2 * is_own.sum() > len(is_own):
+        if 2 * is_own.sum() > len(self.coordinates):
             return self.sums[:0]
         return self.sums - _summed(self.draws, self.coordinates[is_own]) if is_own.any() else self.sums
 

@@ -120,7 +120,7 @@ def whitening(w: Array) -> tuple[Array, Array]:
         weights = 1 / np.maximum(squares / (OUTER_RADIUS**2 * np.median(squares)), 1)
         if weights.min() == 1:
             break
-    return centre, root
+    return centre, np.asarray(root)
 
 
 def robust_regression(design: Array, target: Array, weights: Array | float = 1.0, rounds: int = 2) -> Array:

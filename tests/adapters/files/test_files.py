@@ -156,7 +156,7 @@ def test_damage_late_in_a_large_file_is_reported_by_line(text, tmp_path, monkeyp
         (b'{"posterior": {}}', "JSON"),
         (b"CDF\x02\0\0", "netCDF-3"),
         (b"PK\x03\x04", "ZIP"),
-        (gzip.compress(b"X\n\0\0\0\x03"), "R data"),
+        (gzip.compress(b"X\n\0\0\0\x03", mtime=0), "R data"),
     ],
 )
 def test_a_format_that_is_not_read_is_named(content, name, tmp_path):

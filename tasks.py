@@ -20,7 +20,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
-EVERY_TEST = ("pytest", "-n", "2", "--all-extras")
+EVERY_TEST = ("pytest", "-n", "2", "--dist", "worksteal", "--all-extras")
 # Between them these reach each part of the library, and leave out the long statistical runs.
 QUICK_TESTS = (
     "tests/core/test_estimate.py",

@@ -52,7 +52,7 @@ class Executable:
         own = next(filter(Path.is_file, (own, Path(f"{own}.exe"))), own)
         if not own.is_file():
             raise InputError(
-                f"There is no file {str(path)!r}. Pass the fit's executable, or its .stan program, as model=."
+                f"There is no file {str(path)!r}. As a path, model must be a Stan executable or a .stan program."
             )
         if own.suffix in (".so", ".dll", ".dylib"):
             raise InputError(f"{path} is a library. For BridgeStan, pass model=bridgestan.StanModel(library, data).")

@@ -155,8 +155,9 @@ def simulation_of(draws: Draws, surrogate: Surrogate) -> Simulation:
         doubts[cut(simulated) > cut.edge] = 1
     for fenced_cut in limits.cuts:
         doubts[fences.leaked(fenced_cut, w, simulated, worth)] = 1
-    if cut or limits.cuts:
-        doubts[fences.suspected(w, simulated, worth)] = 1
+    # A straight fence leaves the corners of a curved cut, and a cut that has no fence leaves all of it.
+    unfinished = [*(own for own in limits.cuts if own.degree == 1), *filter(None, [cut])]
+    doubts[fences.suspected(unfinished, w, simulated, worth)] = 1
     is_outer = np.sum(sample.z**2, axis=1) > np.sum(z**2, axis=1).max()
     doubts = np.maximum(doubts, surrogate.tail_doubt * is_outer)
     return Simulation(

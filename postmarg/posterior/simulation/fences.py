@@ -291,11 +291,16 @@ def leaked(cut: Fence, drawn: Array, simulated: Array, worth: float) -> Array:
     return beyond
 
 
-def suspected(drawn: Array, simulated: Array, worth: float) -> Array:
-    """Say which simulated draws lie in regions too small to prove a cut, which may be the rest of a known one."""
+def suspected(cuts: Sequence[Fence], drawn: Array, simulated: Array, worth: float) -> Array:
+    """Say which simulated draws lie in regions too small to prove a cut, which may be the rest of a known one.
+
+    A boundary in many coordinates can find such a region anywhere, so only those in one or two count.
+    """
     search, beyond = _Search(drawn, simulated, worth, always_improves=True), np.zeros(simulated.shape[1], dtype=bool)
-    for own in search.candidates():
-        if search.missing(own) > SUSPECT * search.limit(own):
+    known = {j for cut in cuts if len(cut.coordinates) <= MOST_IN_QUADRIC for j in cut.coordinates}
+    for own in search.candidates() if known else ():
+        is_near = len(own.coordinates) <= 2 and known & set(own.coordinates)
+        if is_near and search.missing(own) > SUSPECT * search.limit(own):
             beyond |= own(simulated) > own(drawn).max()
     return beyond
 

@@ -155,7 +155,7 @@ def test_stan_output_with_its_program(tmp_path):
     assert_agrees(result["c[1]"].pdf(X), 2 * stats.norm.pdf(X) * special.ndtr(X), 0.02)
     done = CliRunner().invoke(main, ["density", str(output), "--model", str(program), "--var", "a"])
     assert (done.exit_code, "surrogate" in done.stdout) == (0, True)
-    with pytest.warns(postmarg.PostmargWarning, match='model="model.stan"'):
+    with pytest.warns(postmarg.PostmargWarning, match='model="./model"'):
         postmarg.marginals(output, var_names="a")
 
 

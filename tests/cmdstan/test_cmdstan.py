@@ -100,6 +100,17 @@ def test_unit_vectors_matrices_with_fixed_sums_and_tuples(tmp_path):
         postmarg.marginals(files, model=executable, data={"kappa": 5})
 
 
+def test_a_simplex_in_tuples_a_narrow_date_and_smooth_functions(tmp_path):
+    executable, x = stan.built("awkward"), np.linspace(-2.2, 2.2, 23)
+    files, data = stan.sampled(executable, {"centre": 0}, tmp_path)
+    result = postmarg.marginals(files, model=executable, data=data)
+    assert_agrees(result["probability"].pdf(stats.norm.cdf(x)), np.ones(23), 0.002)
+    u = np.exp(x / 3)
+    assert_agrees(result["hazard"].pdf(-np.expm1(-u)), 3 * stats.norm.pdf(x) * np.exp(u) / u, 0.002)
+    files, data = stan.sampled(executable, {"centre": 2459000}, tmp_path, output="sig_figs=18")
+    assert_agrees(postmarg.marginals(files, model=executable, data=data, var_names="date")["date"].sd(), 1e-3, 1e-3)
+
+
 def test_the_columns_of_brms_gain_and_two_fits_agree(tmp_path):
     executable, data = stan.built("varying_slopes"), stan.varying_slopes(np.random.default_rng(1), 20, 300)
     names = ["b_Intercept", "sd_1", "cor_1", "r_1[3, 1]"]

@@ -22,7 +22,7 @@ UNARY = ("plain", "log", "logit", "square", "reciprocal", "sqrt", "exp")
 MOST_CANDIDATES, MOST_COLUMNS = 2500, 60  # terms in one search, and columns beside the parameters that they may use
 GIVE_UP = 3  # more failures than successes, among the elements of one variable
 OFF, ROUNDINGS = 1e-3, 20  # what any stored draw may differ by: a share of the spread, and units of its last digit
-FITTED = 1e-4  # the typical error of a polynomial, in spreads. It then costs less than the best gain can show
+FITTED = 4e-6  # the typical error of a polynomial, in spreads. Its slope then errs less than the best gain can show
 FEW_ELEMENTS, MOST_COEFFICIENTS, DRAWS_EACH, HIGHEST_DEGREE = 8, 350, 10, 16  # limits on such polynomials
 
 
@@ -106,6 +106,7 @@ class Columns:
         is_short = self.survey.columns[self.survey.owner(node)].size <= FEW_ELEMENTS
         links = [link for link in ("logit", "log", "plain") if np.isfinite(MAPS[link](y)).all()]
         targets = np.array([MAPS[link](y) for link in links]).T
+        allowed = FITTED + self.rounding * np.median(np.abs(y)) / _spread(y)
         for degree in (1, *range(2, HIGHEST_DEGREE + 1, 1 + (len(inputs) < 3))) if is_short else (1,):
             count = math.comb(len(inputs) + degree, degree)
             if not links or count * DRAWS_EACH > len(y) or (degree > 1 and count > MOST_COEFFICIENTS):
@@ -113,7 +114,7 @@ class Columns:
             design = monomials(((u - centre) / spread).T, degree)
             for link, own in zip(links, linalg.lstsq(design.T, targets, lapack_driver="gelsy")[0].T, strict=True):
                 misses = np.abs(MAPS[LINKS[link]](own @ design) - y) / _spread(y)
-                if misses.max() < OFF and np.sqrt(np.mean(misses**2)) < FITTED:
+                if misses.max() < OFF and np.sqrt(np.mean(misses**2)) < allowed:
                     return _fitted(inputs, node, centre, spread, degree, own, link)
         return None
 

@@ -1,21 +1,23 @@
 """From a fit and its compiled model to draws with gradients."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
+from postmarg.adapters.files.stan import layout
 from postmarg.adapters.stan import agreement
 from postmarg.adapters.stan.columns import Columns
 from postmarg.adapters.stan.compiled import Compiled
-from postmarg.adapters.stan.jumps import has_a_jump
+from postmarg.adapters.stan.jumps import ends_beyond_the_draws, has_a_jump
 from postmarg.adapters.stan.parameters import Parameters, Structured, parameters_of
 from postmarg.adapters.stan.recipes import Formula, Map, calculator
 from postmarg.adapters.stan.survey import Survey, survey_of
 from postmarg.adapters.stan.transforms import mended
 from postmarg.adapters.traces.trace import Trace, table
-from postmarg.core.errors import InputError
+from postmarg.core.errors import InputError, listing
 from postmarg.core.types import Array
 from postmarg.posterior.inputs.draws import Block, Draws, Variable
 
@@ -26,7 +28,15 @@ ALONE = "Estimated from draws alone, because {}."
 RANDOM = "it is drawn at random in generated quantities, so it has no gradient"
 NO_FORMULA = "no formula in the parameters was found for it"
 NO_TRANSFORM = "its constraint depends on other parameters in a way that could not be worked out"
-JUMPS = "the model's target has a jump among the draws, as an if or a reject makes, which gradients cannot see"
+JUMPS = "the model's target has a jump among the draws or just past them, as an if or a reject makes, which gradients cannot see"
+UNSOUGHT = (
+    "The target could not be searched for a jump in {}, which another parameter's constraint depends on. "
+    "If an if or a reject there makes one, leave out model=."
+)
+ROUGHLY = (
+    "Stan does not store the length of a unit vector, so lp__ could be compared only roughly. "
+    "Make sure that the data and the executable are those that were sampled."
+)
 NOT_IN_MODEL = "the model does not compute it"
 
 
@@ -49,7 +59,8 @@ def _with_gradients(trace: Trace, variables: Mapping[str, Variable], model: Comp
         values = {name: stored[name] for name in survey.parameters}
         rounding, parameters = agreement.rounding_of(*values.values()), parameters_of(survey)
         nodes = _nodes(survey, parameters, values, rounding)
-        evaluated = model.evaluate(survey.names, _as_stan_wants_them(survey, parameters, nodes))
+        rows = _as_stan_wants_them(survey, parameters, nodes)
+        evaluated = model.evaluate(survey.names, rows)
         log_p, gradient = evaluated[:, 0], (evaluated[:, 1:] * parameters.factors).T
         if "lp" in trace.stats:
             moved = _nodes(survey, parameters, agreement.rounded_again(values, rounding), rounding)
@@ -58,13 +69,17 @@ def _with_gradients(trace: Trace, variables: Mapping[str, Variable], model: Comp
             lengths = [own.transform.size for own in _unit_vectors(parameters) for _ in _rows(own)]
             is_whole = len(known) == survey.dimension
             agreement.check(table(trace.stats["lp"])[:, 0], log_p, noise, rounding, lengths, is_whole)
-        jumps = _jumps(survey, parameters, nodes)
+        diverged = (diverging := trace.diverging()) is not None and bool(diverging.any())
+        jumps = _jumps(survey, parameters, np.vstack([nodes[: survey.dimension], rows.T]), diverged)
         for own in _unit_vectors(parameters):
             _lengthen(nodes, gradient, _rows(own))
         variables = _tied(variables, survey, parameters, nodes, rounding)
     kept = ((name, own[np.isin(own, parameters.known)]) for name, own in survey.blocks.items())
     blocks = tuple(Block(name, nodes[own].T, gradient[own].T) for name, own in kept if len(own))
-    draws = Draws(variables, trace.chain_lengths, blocks)
+    unsought = set(_held(survey, parameters)) & set(parameters.known.tolist())
+    names = [name for name, own in survey.blocks.items() if unsought & set(own.tolist())]
+    cautions = (UNSOUGHT.format(listing(names)) if names else "", ROUGHLY if _unit_vectors(parameters) else "")
+    draws = Draws(variables, trace.chain_lengths, blocks, cautions=cautions)
     return draws.alone(JUMPS, "The gradients were") if jumps else draws
 
 
@@ -85,7 +100,8 @@ def _nodes(survey: Survey, parameters: Parameters, values: Mapping[str, Array], 
 def _as_stan_wants_them(survey: Survey, parameters: Parameters, nodes: Array) -> Array:
     """Return the draws of the parameters, moved by their rounding so that they obey the constraints exactly."""
     size, rows = survey.dimension, nodes[survey.dimension :].copy()
-    for own in (survey.columns[name] - size for name in survey.parameters):  # for any type that is not known here
+    # For any type that is not known here, such as a simplex in an array of tuples, whose names are "t.1:2.3".
+    for own in layout([re.sub(r"\.(?=.*:)", "_", name) for name in survey.names]).values():
         rows[own] = np.moveaxis(mended(np.moveaxis(rows[own], -1, 0)), 0, -1)
     for node, (_, support) in parameters.plain.items():
         rows[node - size] = support.inside(nodes[node])
@@ -96,22 +112,30 @@ def _as_stan_wants_them(survey: Survey, parameters: Parameters, nodes: Array) ->
     return rows.T
 
 
-def _jumps(survey: Survey, parameters: Parameters, nodes: Array) -> bool:
-    """Say whether the target has a jump. Points between the draws can be made only if every transform is known."""
-    size, moves = survey.dimension, np.ones(survey.dimension)
-    if len(parameters.known) < size:
-        return False
-    moves[[j for own in _unit_vectors(parameters) for j in own.coordinates]] = 0
+def _held(survey: Survey, parameters: Parameters) -> list[int]:
+    """Return the coordinates that a parameter with no known transform depends on. No point can be made along them."""
+    unknown = set(range(survey.dimension)) - set(parameters.known.tolist())
+    columns = set(range(survey.dimension, survey.dimension + len(survey.names))) - set(parameters.recipes())
+    return sorted(
+        unknown.union(*(survey.inputs[node].tolist() for node in columns if unknown and node in survey.inputs))
+    )
+
+
+def _jumps(survey: Survey, parameters: Parameters, nodes: Array, diverged: bool) -> bool:
+    """Say whether the target has a jump. A `reject` just beyond the draws is one too, and shows as divergences."""
+    size = survey.dimension
+    moves = np.arange(len(nodes)) < size
+    moves[[*_held(survey, parameters), *(j for own in _unit_vectors(parameters) for j in own.coordinates)]] = False
     constrain = calculator(parameters.recipes(), range(size, len(nodes)), range(size), nodes[:size, 0])
 
-    def evaluate(u: Array) -> tuple[Array, Array]:
-        rows = constrain(u.T)
-        found = survey.model.evaluate(survey.names, np.where(np.isnan(rows), nodes[size:, 0], rows))  # constants
-        return found[:, 0], (found[:, 1:] * parameters.factors).T
+    def evaluate(points: Array) -> tuple[Array, Array]:
+        rows = constrain(points[:size].T)
+        found = survey.model.evaluate(survey.names, np.where(np.isnan(rows), points[size:].T, rows))
+        return found[:, 0], np.pad((found[:, 1:] * parameters.factors).T, ((0, len(nodes) - size), (0, 0)))
 
     try:
-        return has_a_jump(evaluate, nodes[:size], moves)
-    except InputError:  # it rejects a point between two draws, so its density drops to zero there
+        return has_a_jump(evaluate, nodes, moves) or (diverged and ends_beyond_the_draws(evaluate, nodes, moves))
+    except InputError:  # it rejects a point, so its density drops to zero there
         return True
 
 

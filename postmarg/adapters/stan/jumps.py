@@ -11,6 +11,7 @@ import numpy as np
 from postmarg.core.types import Array
 
 CHORDS, PIECES, ZOOMS = 32, 8, 3
+OUTWARDS = 0.15  # of a draw's distance from the mean: about half an sd at the outermost
 LEAST_JUMP = 2e-3  # about the error of the most precise densities, and far above that of Stan's solvers
 
 
@@ -22,7 +23,7 @@ def has_a_jump(evaluate: Callable[[Array], tuple[Array, Array]], position: Array
     rng = np.random.default_rng(0)  # a fixed seed, so the same fit always gives the same result
     ends = rng.integers(position.shape[1], size=(2, CHORDS))
     # Half the chords span one coordinate's whole range, to cross a jump in its tail.
-    spanned = position[rng.permutation(len(position))[: CHORDS // 2]]
+    spanned = position[rng.permutation(np.flatnonzero(moves))[: CHORDS // 2]]
     ends[:, : len(spanned)] = spanned.argmin(axis=1), spanned.argmax(axis=1)
     start, each = position[:, ends[0]], np.arange(CHORDS)
     step = (position[:, ends[1]] - start) * moves[:, None]
@@ -37,3 +38,11 @@ def has_a_jump(evaluate: Callable[[Array], tuple[Array, Array]], position: Array
         odd = np.nan_to_num(unusual / (bent + LEAST_JUMP)).argmax(axis=1)
         start = points[:, each, odd]
     return bool((np.abs(missed) > LEAST_JUMP + np.abs(np.diff(slopes)))[each, odd].any())
+
+
+def ends_beyond_the_draws(evaluate: Callable[[Array], tuple[Array, Array]], position: Array, moves: Array) -> bool:
+    """Say whether the density is zero just past the outermost draw of some coordinate. The arguments are as above."""
+    moving = position[np.flatnonzero(moves)]
+    outer = position[:, np.unique([0, *moving.argmin(axis=1), *moving.argmax(axis=1)])[: CHORDS * PIECES]]
+    pushed = outer + OUTWARDS * (outer - position.mean(axis=1, keepdims=True)) * moves[:, None]
+    return not np.isfinite(evaluate(pushed)[0]).all()

@@ -74,7 +74,7 @@ def inputs_of(steps: Array, changes: Array) -> list[Array | None]:
 
     None stands for a column that no slopes explain.
     """
-    steps = steps / np.linalg.norm(steps, axis=0)
+    steps = steps / (np.linalg.norm(steps, axis=0) + 1e-300)
     changes = changes / (np.linalg.norm(changes, axis=0) + 1e-300)
     if len(steps) > steps.shape[1]:
         return _with_slopes(steps, changes, np.arange(steps.shape[1]))

@@ -28,11 +28,13 @@ MAPS: dict[str, Map] = {
     "scale": lambda y: y**-0.5,
     "exp": np.exp,
     "expit": special.expit,
+    "probit": special.ndtri,
+    "Phi": special.ndtr,
     "decay": lambda u: np.exp(-u),
 }
 # The scales on which a column may be a sum of products, each with the map back from it.
 LINKS = {"plain": "plain", "log": "exp", "logit": "expit", "square": "sqrt", "reciprocal": "reciprocal"}
-LINKS |= {"precision": "scale"}  # as for the scales of a regularised horseshoe
+LINKS |= {"probit": "Phi", "precision": "scale"}  # the last as for the scales of a regularised horseshoe
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,6 +17,7 @@ from postmarg.core.types import Array
 POINTS = 160  # several times the terms of any formula, so that none fits by chance
 INWARDS = 1e-3  # of the way to the mean: a draw that was rounded onto a bound is no place to start
 STEP = 1e-7  # of each coordinate's spread. Curvature and rounding then each cost about a millionth of a slope
+LEAST_STEP = 30  # units in the last place, so that a coordinate far from zero still moves
 MOST_STEPS, SPARE_STEPS = 400, 24
 NOISY = 1e-4  # of its spread: a column that such steps move this far has noise of its own
 
@@ -84,7 +85,8 @@ class Survey:
 
     @cached_property
     def _walk(self) -> tuple[Array, Array]:
-        steps = STEP * self.table[: self.dimension].std(axis=1)
+        u = self.table[: self.dimension]
+        steps = np.maximum(STEP * u.std(axis=1), LEAST_STEP * np.spacing(np.abs(u).max(axis=1)))
         walk = self.model.around(self.start, steps, min(self.dimension + SPARE_STEPS, MOST_STEPS))
         return np.diff(walk.coordinates, axis=0), np.nan_to_num(np.diff(walk.columns, axis=0), posinf=0, neginf=0)
 

@@ -180,3 +180,35 @@ def test_a_program_that_only_a_file_names_is_not_run(tmp_path):
         source = SimpleNamespace(runset=SimpleNamespace(_args=SimpleNamespace(model_exe=named, model_name=name)))
         from_stan(as_trace(fit()), source, None, None)
         assert (tmp_path / "ran").exists() == runs
+
+
+class Beside(Bridged):
+    """The same, but with a bound on theta that no formula gives, and a step in the density of tau."""
+
+    def param_unconstrain(self, theta):
+        return np.array([theta[0], np.log(theta[1] - 2), np.log(theta[2] - abs(theta[0]))])
+
+    def param_constrain(self, u, **options):
+        return np.array([u[0], 2 + np.exp(u[1]), abs(u[0]) + np.exp(u[2]), *super().param_constrain(u, **options)[3:]])
+
+    def log_density_gradient(self, u):
+        log_p, gradient = super().log_density_gradient(u)
+        return log_p + 0.08 * (u[1] > 0.1), gradient
+
+
+def test_a_jump_is_sought_beside_a_constraint_that_is_not_known():
+    trace = fit(15)
+    del trace["sample_stats"]
+    trace["posterior"]["theta"] = abs(trace["posterior"]["mu"]) + np.exp(normals(2))
+    result = postmarg.marginals(trace, model=Beside(), var_names="tau")
+    assert ("has a jump" in result["tau"].notes[0], "searched for a jump in mu" in result.cautions[0]) == (True, True)
+
+
+@pytest.mark.parametrize(("edge", "is_found"), [(0.1, True), (2, False)])
+def test_a_reject_just_past_the_draws(edge, is_found):
+    u = np.random.default_rng(0).normal(size=(3, 4000))
+
+    def evaluate(points):
+        return np.where(points[1] > u[1].max() + edge, -np.inf, 0), 0 * points
+
+    assert jumps.ends_beyond_the_draws(evaluate, u, np.ones(3)) == is_found

@@ -2,7 +2,10 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from postmarg.adapters import to_draws
 from postmarg.adapters.traces.bounds import Angles, periods_of, with_angles, with_bounds
@@ -217,6 +220,9 @@ def read_selected(
     if not is_final:
         draws = with_checked_weights(reweighted(draws, reweight, source.get("progress")))
         draws = validated(draws, selections, nan_policy)
+    if draws.source and (draws.is_reweighted or draws.unsettled is not None):
+        worth = draws.count / float(np.mean(draws.weights**2))
+        draws = replace(draws, source=f"{draws.source} Reweighted, its rows are worth {worth:,.0f} equal ones.")
     return with_constraint(arranged(draws, selections), constraint), selections
 
 

@@ -67,8 +67,9 @@ def to_draws(
     trace, gradients, log_density = _trace(source, gradients, added, log_density, group, will_be_thinned)
     # Where a model named the columns, one that is called weight is a parameter.
     is_plain = type(source) is dict or isinstance(source, pd.DataFrame) or trace.format == "a table"
-    if is_plain and weights is not False and model is None and not callable(gradients):
+    if (is_plain or trace.derived) and weights is not False and model is None and not callable(gradients):
         parameters = [*(trace.gradients or ()), *(bounds if isinstance(bounds, Mapping) else ())]
+        parameters += [] if is_plain else [name for name in trace.posterior if name not in trace.derived]
         trace = trace if _enclosing_model(trace) else with_guessed_weights(trace, list(map(str, parameters)))
     trace = trace.thinned(thinning)
     rows = sum(trace.chain_lengths)

@@ -92,6 +92,10 @@ def _simulated(draws: Draws) -> tuple[Draws, Surrogate, Simulation]:
             return _simulated(reweighting.moved(draws))
         except checks.UnusableError:
             raise error from None
+    if draws.unsettled is None and draws.importance is not None and not (draws.independent or draws.is_reweighted):
+        terms = checks.centred_moments(surrogate.z, simulation.sample.z) * surrogate.ratios
+        if reweighting.lacks_a_tilt(terms, draws):
+            raise checks.UnusableError(reweighting.TILTED)
     if draws.unsettled is not None:
         terms = checks.centred_moments(surrogate.z, simulation.sample.z) * surrogate.ratios
         odds = reweighting.odds_of_the_weights(terms, draws, draws.unsettled)

@@ -18,10 +18,16 @@ from postmarg.core.types import Array
 
 WEIGHTS, LABELS = "weights", "labels"
 _STATISTIC = re.compile(r"logL|logL_birth|nlive|logP|insertion|(chi2|minuslogprior)(__.*)?")
+_LABELLED = re.compile(r'(?m)^[ "]*[,;\t].*\n[ "]*labels[ "]*[,;\t]')
+_UNLABELLED = re.compile(r'[ "]*[,;\t][ "]*weights[ "]*[,;\t].*\blogL\b')
 
 AS_POSTERIOR = (
     "logP was taken for the log posterior of the columns that are no simple functions of earlier ones. anesthetic "
     "keeps no bounds, so declare any with bounds=. The sampler's own files would do better."
+)
+REWEIGHTED = (
+    "The weights are not those that logL and logL_birth give, so the stored likelihood does not describe them. "
+    "To keep the gain, pass the run as it was, and the change as reweight=."
 )
 
 
@@ -44,17 +50,19 @@ def from_frame(frame: pd.DataFrame) -> Trace:
 
 
 def root_of(path: Path) -> Path | None:
-    """Return the file, if it is a CSV with anesthetic's row of labels."""
-    return path if re.search(r'(?m)^[ "]*[,;\t].*\n[ "]*labels[ "]*[,;\t]', start_of(path)) else None
+    """Return the file, if it is a CSV with anesthetic's row of labels, or with its index and a nested run's columns."""
+    return path if _LABELLED.search(start := start_of(path)) or _UNLABELLED.match(start) else None
 
 
 def read(root: Path, given: Sequence[Path]) -> Trace:
-    """Read a CSV. One that has weights and no labels is an ordinary table."""
+    """Read a CSV. One that has weights, but no labels and no logL, is an ordinary table."""
     if len(given) > 1:
         raise InputError(f"{root} is a whole set of samples. Pass it alone, or join the sets with anesthetic first.")
     chains = read_chains([root])
     heading = [cells[: chains.values.shape[1]] for cells in chains.files[0].heading]
-    names, labels, *more = heading[max([cells[:1] for cells in heading].index([LABELS]) - 1, 0) :]
+    if [LABELS] not in (firsts := [cells[:1] for cells in heading]):
+        heading, firsts = heading[-1:] * 3, [[], [LABELS]]
+    names, labels, *more = heading[max(firsts.index([LABELS]) - 1, 0) :]
     start = 2 if more and WEIGHTS in more[0] else 1
     columns = chains.named([*map(str, range(start)), *names[start:]], "its header")
     weights = columns["1"] if start == 2 else None
@@ -82,6 +90,9 @@ def _run(columns: dict[str, Array], weights: Array | None, labels: Mapping[str, 
         facts={"weighted_by": WEIGHTS if weights is not None else ""},
     )
     if {"logL", "logL_birth"} <= set(columns):
+        if weights is not None and not nested.are_its_own(weights, columns["logL"], columns["logL_birth"]):
+            run = nested.without_prior(run, "logL")
+            return replace(run, facts={**run.facts, "advice": REWEIGHTED})
         return nested.with_prior_from_births(run, "logL", columns["logL_birth"])
     if {"logL", "nlive"} <= set(columns):
         return nested.without_prior(run, "logL")

@@ -21,6 +21,9 @@ SORTED = 0.9  # the share of the steps along which the likelihood rises, in a fi
 # A run that lists its last live points has all of them above its last contour. One that was cut has about √n there.
 STILL_ALIVE = 1 / 3
 LAST_WEIGHT = 0.05  # of the posterior, in as many last deaths as there were live points: more leaves a hole that shows
+SAME_WEIGHTS = 2e-3  # the total difference between two ways to weigh the same dead points
+# Over a narrow range a flat prior and one that is flat in the log both fit, and the first is by far the more usual.
+FLAT_IS_USUAL, DECIDED = math.log(100), 2.0  # log prior odds, and the log posterior odds that settle it
 
 EVEN_PRIOR = (
     "The run does not store its prior. Its first live points are evenly spread{}, so the prior was taken to be flat. "
@@ -46,6 +49,12 @@ def weights_of(log_l: Array, births: Array) -> Array:
     logs = np.full(len(log_l), -np.inf)
     logs[order] = log_l[order] + log_x[:-2] + np.log1p(-np.exp(log_x[2:] - log_x[:-2]))
     return weights_from_logs(logs)
+
+
+def are_its_own(weights: Array, log_l: Array, births: Array) -> bool:
+    """Say whether weights are those of the dead points, and have not been changed since."""
+    own = weights_of(log_l, births)
+    return bool(np.abs(own / own.sum() - weights / weights.sum()).sum() < SAME_WEIGHTS)
 
 
 def _alive(deaths: Array, births: Array) -> Array:
@@ -86,11 +95,10 @@ def with_prior_from_births(run: Run, likelihood: str, births: Array) -> Run:
     for name in sampled:
         y = run.columns[name]
         chances = [_evenness(own, first) for own in ([y, np.log(y)] if y.min() > 0 else [y])]
-        # Over a narrow range both fit, and then the plain one is by far the more usual.
-        is_flat = chances[0] > UNEVEN / len(sampled) and chances[0] > max(chances) * UNEVEN
-        if not (is_flat or chances[-1] > UNEVEN / len(sampled)):
+        odds = _odds_of_flat(y, first) if y.min() > 0 and np.ptp(y) else math.inf
+        if not (abs(odds) > DECIDED and chances[0 if odds > 0 else -1] > UNEVEN / len(sampled)):
             return run
-        if not is_flat:
+        if odds < 0:
             log_p, in_logs = log_p - np.log(y), [*in_logs, name]
         bounds[name] = _edge(np.sort(y)), _edge(np.sort(y)[::-1])
     where = f" ({', '.join(in_logs)} on a log scale)" if in_logs else ""
@@ -100,6 +108,11 @@ def with_prior_from_births(run: Run, likelihood: str, births: Array) -> Run:
 def with_assumed_prior(run: Run, log_p: Array, bounds: Mapping[str, Range], assumption: str) -> Run:
     """Give a run a log posterior that rests on an assumption. Bounds that its files state come first."""
     return replace(run, log_p=log_p, bounds={**bounds, **run.bounds}, facts={**run.facts, "assumption": assumption})
+
+
+def _odds_of_flat(y: Array, first: Array) -> float:
+    """Return the log odds that the first points are even in y, and not in its log."""
+    return FLAT_IS_USUAL + float(np.sum(np.log(y[first] * np.log(y.max() / y.min()) / np.ptp(y))))
 
 
 def _evenness(y: Array, first: Array) -> float:

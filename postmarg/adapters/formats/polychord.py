@@ -32,17 +32,32 @@ class _Layout:
     equal: str
     marks: tuple[str, ...]
     spare: tuple[int, int]
+    unweighted: tuple[str, ...]  # files that give no weights
 
 
-POLYCHORD = _Layout("PolyChord", "_dead-birth.txt", "_phys_live-birth.txt", "_equal_weights.txt", (".stats",), (0, 0))
+POLYCHORD = _Layout(
+    "PolyChord",
+    "_dead-birth.txt",
+    "_phys_live-birth.txt",
+    "_equal_weights.txt",
+    (".stats",),
+    (0, 0),
+    ("_dead.txt", "_phys_live.txt"),
+)
 MULTINEST = _Layout(
-    "MultiNest", "dead-birth.txt", "phys_live-birth.txt", "post_equal_weights.dat", ("stats.dat", "ev.dat"), (2, 1)
+    "MultiNest",
+    "dead-birth.txt",
+    "phys_live-birth.txt",
+    "post_equal_weights.dat",
+    ("stats.dat", "ev.dat"),
+    (2, 1),
+    ("phys_live.points",),
 )
 
 
 def _root(path: Path, layout: _Layout) -> Path | None:
-    marks = (layout.dead, layout.equal, *layout.marks)
-    endings = [*map(re.escape, (layout.live, *marks)), r"\.txt", r"\.paramnames", r"\.ranges"]
+    marks = (layout.dead, layout.equal, *layout.marks, layout.live, *layout.unweighted)
+    endings = [*map(re.escape, marks), r"\.txt", r"\.paramnames", r"\.ranges"]
     return root_by_name(path, endings, marks)
 
 
@@ -56,7 +71,9 @@ def multinest_root(path: Path) -> Path | None:
     """Return the root of the run that a path belongs to, or the file itself if it was renamed."""
     if path.name == MULTINEST.equal and path.is_file():
         return path
-    is_renamed = not getdist.root_of(path) and re.match(_FORTRAN, start_of(path))
+    is_renamed = not getdist.root_of(path) and re.match(
+        _FORTRAN, start_of(path if path.exists() else beside(path, ".txt"))
+    )
     return _root(path, MULTINEST) or (path if is_renamed else None)
 
 
@@ -74,7 +91,10 @@ def _read(root: Path, given: Sequence[Path], layout: _Layout) -> Trace:
     dead, weighted, equal = (beside(root, ending) for ending in (layout.dead, ".txt", layout.equal))
     held = [path for path in (dead, weighted, equal, root) if path.is_file()]
     if not held:
-        raise InputError(f"{layout.sampler} has written no draws, such as {weighted}. Let it finish.")
+        raise InputError(
+            f"{layout.sampler} has written no draws with their weights. Put {weighted.name} or {dead.name} in "
+            f"{root.parent}, or let the run finish."
+        )
     path = next((own for own in held if own in given), held[0])
     if path == dead:
         return _of_dead_points(root, layout).trace()

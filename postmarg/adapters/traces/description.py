@@ -1,6 +1,6 @@
 """One line that says what was read."""
 
-from postmarg.adapters.traces.trace import Trace
+from postmarg.adapters.traces.trace import ADDED, Trace
 from postmarg.posterior.inputs.draws import Draws
 
 
@@ -18,6 +18,8 @@ def described(trace: Trace, draws: Draws, rows_at_first: int) -> str:
         parts.append(f"weights that count {weights.sum():,.0f} steps")
     else:
         parts.append(f"weights worth {weights.sum() ** 2 / (weights @ weights):,.0f} equal ones")
+    if any(name in trace.stats for name in ADDED.values()):
+        parts[-1] += ", times those that were passed"
     if not trace.independent:
         parts.append(
             f"{rows_at_first - count:,} rows dropped as burn-in or by thinning"

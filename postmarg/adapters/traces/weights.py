@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from postmarg.adapters.tables.columns import is_log_weight, is_numbered_weight, is_weight
+from postmarg.adapters.tables.columns import is_log_weight, is_numbered_weight, is_weight, log_weight_unit
 from postmarg.adapters.traces import alignment
 from postmarg.adapters.traces.stacked import unstacked
 from postmarg.adapters.traces.trace import ADDED, SAMPLE_DIMS, WEIGHT, Trace, table
@@ -21,6 +21,7 @@ SAME = 1e-6  # in logs: weights that are this close to proportional are one set,
 AS_COMMON = 0.5  # as the commonest count: a chain that seldom moves has about as many twos as ones
 
 TAKEN_FOR_WEIGHTS = "The column {!r} was taken for the {} of the draws. If it is a parameter, pass weights=False."
+GIVEN_TWICE = "The weights that were passed are the source's own, so they count once. Leave them out."
 NOT_WEIGHTS = (
     "The column {0!r} is named like a weight, but has negative values, so it was left out. If it holds log weights, "
     'pass log_weights="{0}". If it is a parameter, pass weights=False.'
@@ -67,7 +68,7 @@ def with_guessed_weights(trace: Trace, parameters: Collection[str]) -> Trace:
     for name in (name for name in scalars if (is_weight(name) or [name] == numbered) and name not in parameters):
         trace, values = _without(trace, name, "weights")
         if is_log_weight(name):
-            found[name] = values * (np.log(10) if "log10" in name.casefold() else 1)
+            found[name] = values * log_weight_unit(name)
         elif np.nanmin(values) < 0:
             omitted = {**trace.omitted, name: "named like a weight"}
             trace = replace(trace, omitted=omitted, cautions=(*trace.cautions, NOT_WEIGHTS.format(name)))
@@ -78,7 +79,8 @@ def with_guessed_weights(trace: Trace, parameters: Collection[str]) -> Trace:
     if not others:
         return trace
     name, logs = next(iter(others.items()))
-    if WEIGHT in trace.stats or not all(_are_alike(logs, other) for other in others.values()):
+    has_own = (own := trace.weights()) is not None and np.ptp(own) > 0
+    if has_own or not all(_are_alike(logs, other) for other in others.values()):
         names = listing(map(repr, filter(None, [trace.weighted_by, *others])))
         raise InputError(
             f"Several columns look like weights, and differ: {names}. Keep one, and drop or rename the rest."
@@ -148,7 +150,7 @@ def with_weights(draws: Draws, trace: Trace) -> Draws:
     """Attach the source's own weights, times any that the caller has added. Only their ratios matter."""
     own, added = _own_logs(trace), added_log_weights(trace)
     if own is not None and added is not None and _are_alike(own, added):
-        added = None
+        added, draws = None, replace(draws, cautions=(*draws.cautions, GIVEN_TWICE if np.ptp(own) else ""))
     if own is not None and trace.guessed and not _count_repeats(own - max(own.min(), -1e300)):
         own, added = None, own if added is None else own + added
     if own is not None:

@@ -35,6 +35,7 @@ UNDECIDED = (
     f"the weights are too slight to show whether {{}} before them or after. {USE_REWEIGHT}; "
     'or if after, make them a column ".log_weight" of a table'
 )
+TILTED = f"the source's weights move the run, and its stored log density does not follow them. {USE_REWEIGHT}"
 BOTH_KINDS = "log_density= may or may not include weights=. Put all the change into reweight="
 NOT_SMOOTH = (
     "reweight= has a jump, or uses a variable that the gradients do not cover. Make it a smooth function of the "
@@ -176,6 +177,19 @@ def _odds_from_gradients(draws: Draws, logs: Array) -> float:
         scores[part] = (z @ centred) ** 2 + (z**2 @ centred) ** 2 / 2
     u, gradient = draws.read(np.sort(np.argsort(-scores)[:MOST_TESTED]))
     return odds_of_the_weights(np.vstack([gradient, (u - u.mean(axis=1, keepdims=True)) * gradient + 1]), draws, logs)
+
+
+def lacks_a_tilt(terms: Array, draws: Draws) -> bool:
+    """Say whether some rows have mean zero only without the smooth part of a source's own weights.
+
+    Whole numbers count repeats. Other weights should come with a log density that has them, so doubt needs proof.
+    """
+    counts = draws.weights / draws.weights.min()
+    if np.allclose(counts, counts.round(), rtol=1e-6, atol=0):
+        return False
+    design = np.vstack([terms, np.ones(draws.count)]).T
+    tilt = design @ np.linalg.lstsq(design, np.log(draws.weights))[0]
+    return odds_of_the_weights(terms, draws, tilt) < -2 * DECISIVE
 
 
 def odds_of_the_weights(terms: Array, draws: Draws, logs: Array) -> float:

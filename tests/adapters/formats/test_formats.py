@@ -281,3 +281,56 @@ def test_the_weights_of_a_cosmosis_run_are_found_in_any_case_or_missed_aloud(tmp
     path.write_text(text.replace("log_weight", "other"))
     with pytest.raises(postmarg.InputError, match="lacks its column of weights"):
         to_draws(path)
+
+
+@pytest.mark.filterwarnings("ignore::postmarg.PostmargWarning")
+def test_weights_that_were_changed_without_the_log_density(tmp_path):
+    x = normals(0, 2).reshape(-1, 2)
+    source = partial(MCSamples, samples=x, weights=np.exp(0.08 * x[:, 0]), names=["a", "b"])
+    stale = postmarg.marginals(source(loglikes=(x**2).sum(1) / 2))["a"]
+    assert "reweight=" in stale.notes[0]
+    assert_agrees(stale.mean(), 0.08, 0.3)
+    assert_agrees(postmarg.marginals(source(loglikes=(x**2).sum(1) / 2 - 0.08 * x[:, 0]))["a"].mean(), 0.08, 2e-3)
+
+    a, b, log_l, births = layouts.dead_points()[:4]
+    for tilt, method in ((0, "surrogate"), (0.2, "smooth")):
+        columns = np.arange(len(a)), nested.weights_of(log_l, births) * np.exp(tilt * a), a, b, log_l, births
+        path = layouts.save(tmp_path / "bare.csv", *columns, header=",weights,a,b,logL,logL_birth", delimiter=",")
+        assert (found := postmarg.marginals(path)["a"]).method == method
+        assert_agrees(found.mean(), 0.5 + 0.16 * tilt, 0.04)
+
+
+def test_a_prior_that_is_flat_in_the_log_is_told_from_a_flat_one_over_a_short_range():
+    first, rng = np.ones(200, dtype=bool), np.random.default_rng(0)
+    flat, in_logs = (
+        np.array([nested._odds_of_flat(prior(rng.random(200)), first) for _ in range(200)])
+        for prior in (lambda u: 1 + 3 * u, lambda u: 4**u)
+    )
+    assert np.mean(flat > nested.DECIDED) > 0.97
+    assert np.mean(in_logs > nested.DECIDED) < 0.03
+
+
+@pytest.mark.filterwarnings("ignore::postmarg.PostmargWarning")
+@pytest.mark.parametrize(("name", "sign"), [("log_weight", 1), ("neg_log_weight", -1)])
+def test_a_derived_column_of_weights_weighs_the_rest(name, sign):
+    a, b = normals(0, 2).reshape(-1, 2).T
+    table = np.column_stack([a, b, sign * a / 2])
+    result = postmarg.marginals(MCSamples(samples=table, loglikes=(a * a + b * b) / 2, names=["a", "b", name + "*"]))
+    assert (list(result), "Reweighted, its rows are worth 3," in result.source) == (["a", "b"], True)
+    assert_agrees(result["a"].mean(), 0.5, 2e-3)
+
+
+def test_the_replicates_in_a_revbayes_log_are_chains(tmp_path):
+    a, _, log_l = layouts.draws()
+    replicate, header = np.arange(len(a)) % 2, "Iteration\tReplicate_ID\tPosterior\tLikelihood\ta"
+    columns = np.arange(len(a)), replicate, log_l, log_l, a + replicate
+    result = flagged(layouts.save(tmp_path / "rev.log", *columns, header=header, delimiter="\t"))
+    assert (list(result), "2 chains" in result.source, "R-hat" in result["a"].notes[0]) == (["a"], True, True)
+
+
+def test_polychords_files_without_weights_name_the_one_that_has_them(tmp_path):
+    path = layouts.save(tmp_path / "run_dead.txt", *layouts.draws())
+    with pytest.raises(postmarg.InputError, match=r"PolyChord.*run_dead-birth.txt"):
+        postmarg.marginals(path)
+    layouts.polychord(tmp_path)
+    assert "a" in to_draws(path).variables

@@ -13,7 +13,6 @@ from postmarg.posterior.density.smoothing import (
     local_sd,
     log_spline,
     on_user_scale,
-    search_grid,
     smoothed_log_density,
 )
 from postmarg.posterior.density.spline import LARGEST_LOG
@@ -28,6 +27,7 @@ OTHER_PEAK = 1.5  # a point this far from the top is not on the same peak
 CLEARLY_LOWER = 0.3  # in log density: a point this far below the top is no tie, however large its error
 DOUBTFUL_HEIGHT = 0.1  # the relative error of a peak that rests on a hundred draws
 ELSEWHERE = 8  # errors of the mode, past the 6 that a reliable number is promised to be within
+DIP = 0.8  # of the lower of two peaks: a curve that falls this far between them has not merely rippled
 AT_THE_POLE = 2.5  # on the working scale: six times the distance within which the height is unknown
 CLEARLY_HIGHER = 3.5  # standard errors, which noise seldom reaches at any of the nodes
 SMOOTHING_LOSS = 0.05  # of its height, which a sharp peak may lose to the kernel
@@ -60,7 +60,11 @@ def mode(cdf: CdfTable, already_smooth: bool) -> Answer:
     elsewhere = np.abs(cdf.curve.scale.inverse(grid) - y) > ELSEWHERE * stderr
     if _is_tied(smoothed, top, sd) or _may_be_a_chance_cluster(smoothed, top, elsewhere):
         return Answer(y, stderr, TIED)
-    return Answer(y, stderr, HIDDEN_PEAK if cdf.curve.has_pole or _is_topped(cdf, best[1]) else "")
+    rows = cdf.curve.density(np.append(grid, best[1]))
+    heights, errors = rows[0], stderr_of(rows[1:])
+    if _has_a_twin(heights, errors, int(np.searchsorted(grid, best[1])), elsewhere):
+        return Answer(y, stderr, TIED)
+    return Answer(y, stderr, HIDDEN_PEAK if cdf.curve.has_pole or _is_topped(heights, errors) else "")
 
 
 def _widest_that_agrees(brackets: list[Array]) -> Array:
@@ -100,10 +104,16 @@ def _cell_error(cdf: CdfTable, x: float) -> float:
     return float(share * width * np.exp(curve.scale.log_jacobian(np.array(x))))
 
 
-def _is_topped(cdf: CdfTable, x: float) -> bool:
-    """Say whether the curve, unsmoothed, is anywhere clearly higher than at x."""
-    rows = cdf.curve.density(np.append(search_grid(cdf), x))
-    heights, errors = rows[0], stderr_of(rows[1:])
+def _has_a_twin(heights: Array, errors: Array, at: int, elsewhere: Array) -> bool:
+    """Say whether, past a dip, the unsmoothed curve is as high within the error as at the mode, which comes last."""
+    curve, own, error = heights[:-1], heights[-1], errors[-1]
+    lowest = np.concatenate([np.minimum.accumulate(curve[:at][::-1])[::-1], np.minimum.accumulate(curve[at:])])
+    is_as_high = curve > own - min(SIGNIFICANT_Z * error, CLEARLY_LOWER * own)
+    return bool((elsewhere & is_as_high & (lowest < DIP * np.minimum(curve, own))).any())
+
+
+def _is_topped(heights: Array, errors: Array) -> bool:
+    """Say whether the unsmoothed curve is anywhere clearly higher than at the mode, which comes last."""
     margin = CLEARLY_HIGHER * np.hypot(errors, errors[-1]) + SMOOTHING_LOSS * heights[-1]
     return bool((heights - heights[-1] > margin).any())
 

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
 
 from postmarg.core.batches import stderr_of
 from postmarg.core.types import Array
@@ -27,6 +28,7 @@ EMPTY_DRAWS = 0.7  # expected in a stretch that turned out empty: the median, ln
 EMPTY_CELLS = 2.5  # the least width of an empty stretch
 SAGGING = 10.0  # a curve that is less than this many times below the hidden density has a fair error of its own
 DETAIL_Z = 2.0  # a distance counts in full from this many of its own errors, and in proportion below that
+NOTCH = 0.7  # of the band on both its sides: ordinary ripples are shallower
 LARGEST_HIDDEN = 0.6  # so that the error from hidden features stays under 36%
 LARGEST_DETAIL = 10  # a relative distance, where the curve is nearly zero and the looser fit is not
 LOG_VAST = 60  # a cap on exponents, under which the result still fits single precision
@@ -151,6 +153,13 @@ def with_rivals(curve: Curve, rivals: Sequence[tuple[float, Curve]]) -> Curve:
         rows.append(np.sqrt(probability) * distance * curve.ratio)
         surplus += probability * (variances[0] - variances[1])
     return with_local(_with_rows(curve, rows), np.sqrt(np.maximum(surplus, 0)) * curve.ratio)
+
+
+def with_crossings(curve: Curve) -> Curve:
+    """Fill any narrow notch in the band. The fits that set it cross in the middle of a jump, where all are most wrong."""
+    relative = np.minimum(stderr_of(curve.deviations) / np.maximum(curve.ratio, 1e-100), 1)
+    around = NOTCH * ndimage.grey_closing(relative, CELLS + 1)
+    return with_local(curve, np.sqrt(np.maximum(around**2 - relative**2, 0)) * curve.ratio)
 
 
 def with_skew(curve: Curve) -> Curve:

@@ -71,7 +71,9 @@ def _best_fit(sample: Sample, with_edges: Sample | None, knot_factor: int) -> Fi
     notes = [SEPARATE_MODES] if len(best.pieces) > 1 else []
     if best.keeps_a_bound and not sample.is_angle:
         notes.append(FINITE_AT_BOUND)
-    return Fit(error_terms.with_skew(curve), "smooth", notes=tuple(notes), outliers=sample.outliers)
+    return Fit(
+        error_terms.with_skew(error_terms.with_crossings(curve)), "smooth", notes=tuple(notes), outliers=sample.outliers
+    )
 
 
 def _rivals(candidates: list[Candidate], best: Layout) -> list[tuple[float, Curve]]:

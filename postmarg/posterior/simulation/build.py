@@ -11,9 +11,10 @@ from postmarg.core.errors import listing
 from postmarg.core.support import Support
 from postmarg.core.threads import side_by_side
 from postmarg.core.types import Array
+from postmarg.posterior.diagnostics.shape import unrounded
 from postmarg.posterior.inputs.draws import Draws, read_columns
 from postmarg.posterior.inputs.selection import coordinate_labels
-from postmarg.posterior.simulation import declared, fences
+from postmarg.posterior.simulation import declared, fences, voids
 from postmarg.posterior.simulation.fields import fields_of, reached
 from postmarg.posterior.simulation.hamiltonian import Region, Simulated, Target, simulate
 from postmarg.posterior.simulation.values import NotAFunctionError, Values
@@ -55,6 +56,10 @@ BEYOND_THE_RUN = (
 MANY_CUTS = (
     "the surrogate has mass where there are no draws, as beyond several cuts or a curved one; the draws of {} stop "
     "abruptly {}. Declare any cut with constraint=, or else run the chains longer"
+)
+VOID = (
+    "the log density puts at least {:.1g}% of the mass where there are no draws: {}. Declare any cut with constraint=, "
+    "or else run the chains longer"
 )
 DIFFERS = (
     "the surrogate's sample differs from the draws (z = {:.0f}). If the prior has a limit, declare it with bounds= or "
@@ -110,7 +115,9 @@ def simulation_of(draws: Draws, surrogate: Surrogate) -> Simulation:
     """Sample a surrogate, adding each cut that its sample turns out to cross, and check it against the draws."""
     frame, z, target = surrogate.frame, surrogate.z, surrogate.log_density
     values, box = Values(draws, Learner(frame, z, surrogate.fitted)), Region(tuple(frame.walls()))
-    w, worth = frame.scaled(z[surrogate.distinct]), fences.worth_in_tails(z.T, draws.weights)
+    # Between the values that rounding leaves there are no draws either.
+    spread = frame.whitened(np.array([unrounded(row, Support()) for row in surrogate.u[:, surrogate.distinct]]))
+    w, worth = frame.scaled(spread), fences.worth_in_tails(z.T, draws.weights)
     limits, size = _Limits(box, np.ones(draws.count, dtype=bool)), PILOT
     while True:
         weights = draws.weights * surrogate.ratios * limits.inside
@@ -158,6 +165,7 @@ def simulation_of(draws: Draws, surrogate: Surrogate) -> Simulation:
     # A straight fence leaves the corners of a curved cut, and a cut that has no fence leaves all of it.
     unfinished = [*(own for own in limits.cuts if own.degree == 1), *filter(None, [cut])]
     doubts[fences.suspected(unfinished, w, simulated, worth)] = 1
+    doubts[_near_a_void(draws, surrogate, w, sample, doubts < 1, worth)] = 1
     is_outer = np.sum(sample.z**2, axis=1) > np.sum(z**2, axis=1).max()
     doubts = np.maximum(doubts, surrogate.tail_doubt * is_outer)
     return Simulation(
@@ -172,6 +180,24 @@ def simulation_of(draws: Draws, surrogate: Surrogate) -> Simulation:
         fenced,
         tuple(cautions),
     )
+
+
+def _near_a_void(
+    draws: Draws, surrogate: Surrogate, w: Array, sample: Simulated, counted: Array, worth: float
+) -> Array:
+    """Return the simulated draws that lie in or around a slight void. A clear one is refused."""
+    rows, weights = sample.rows(4 * PILOT), draws.weights[surrogate.distinct]
+    ours, theirs = (surrogate.log_density(z) for z in (surrogate.z[surrogate.distinct], sample.z[rows]))
+    found = voids.clearest_void(
+        w, weights, surrogate.frame.scaled(sample.z[rows]), counted[rows], (ours, theirs), worth
+    )
+    if found.evidence > fences.CERTAIN:
+        names = listing(coordinate_labels(draws)[j] for j in found.coordinates)
+        where = f"a corner or a hole in {names}" if names else "all that lies below some level of it"
+        raise UnusableError(BEYOND_THE_RUN if draws.is_reweighted else VOID.format(100 * found.share, where))
+    if found.evidence <= 1:
+        return rows[:0]
+    return np.flatnonzero(found.near(surrogate.frame.scaled(sample.z), surrogate.log_density(sample.z)))
 
 
 def _sampled(target: Target, region: Region, z: Array, weights: Array, size: int) -> Simulated:

@@ -71,6 +71,11 @@ def _features(w: Array, coordinates: Sequence[int], degree: int) -> Array:
     return own if degree == 1 else monomials(np.clip(own, -BOXED, BOXED).T, degree)[1:]
 
 
+def relative(weights: Array) -> Array:
+    """Return weights over the one that the typical unit of their mass has."""
+    return weights * weights.sum() / (weights @ weights)
+
+
 def worth_in_tails(rows: Array, weights: Array, tail: float = TAIL) -> float:
     """Return the independent draws that the chains are worth in the tails of the typical row."""
     low, high = np.quantile(rows, [tail, 1 - tail], axis=1, keepdims=True)
@@ -80,7 +85,7 @@ def worth_in_tails(rows: Array, weights: Array, tail: float = TAIL) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class _Search:
+class Search:
     """The posterior's draws and the surrogate's, a row for each coordinate w, and what the former are worth."""
 
     drawn: Array
@@ -99,7 +104,17 @@ class _Search:
 
     def missing(self, fence: Fence) -> float:
         """Return the independent draws that should lie beyond the outermost."""
-        beyond = fence(self.simulated) > fence(self.drawn).max()
+        return self.held(fence(self.simulated) > fence(self.drawn).max())
+
+    def credit(self, rows: Sequence[Array] | Array, weights_nearby: Array) -> float:
+        """Return the share of that which counts, given the statistics that define a region, and the weights by it."""
+        # The chains may be slow in just this direction.
+        local = SLOW_BY_CHANCE * min(worth_in_tails(row[None], np.ones(len(row)), SLOW_TAIL) for row in rows)
+        # And where their weights are large, they are meant to be few.
+        return min(local / self.worth, 1) / max(float(np.median(weights_nearby)), 1)
+
+    def held(self, beyond: Array) -> float:
+        """Return the independent draws that should lie where these simulated ones do."""
         # Far out in a heavy tail, one chain of the sample may linger all its life.
         stay = int(beyond.sum()) / max(int(np.sum(beyond[1:] & ~beyond[:-1])), 1)
         return float(beyond.mean()) * self.together(max(stay, SIMULATED_TIME))
@@ -273,7 +288,7 @@ def _whitener(rows: Array) -> Array:
 
 def leaked(cut: Fence, drawn: Array, simulated: Array, worth: float) -> Array:
     """Say which simulated draws lie inside a fence, yet perhaps beyond the true cut, which may bend either way."""
-    search, own = _Search(drawn, simulated, worth, always_improves=True), cut.coordinates
+    search, own = Search(drawn, simulated, worth, always_improves=True), cut.coordinates
     beyond = np.zeros(simulated.shape[1], dtype=bool)
     if 2 <= len(own) <= MOST_IN_QUADRIC:
         start = np.pad(cut.coefficients, (0, len(own) * (len(own) + 3) // 2 - len(cut.coefficients)))
@@ -296,7 +311,7 @@ def suspected(cuts: Sequence[Fence], drawn: Array, simulated: Array, worth: floa
 
     A boundary in many coordinates can find such a region anywhere, so only those in one or two count.
     """
-    search, beyond = _Search(drawn, simulated, worth, always_improves=True), np.zeros(simulated.shape[1], dtype=bool)
+    search, beyond = Search(drawn, simulated, worth, always_improves=True), np.zeros(simulated.shape[1], dtype=bool)
     known = {j for cut in cuts if len(cut.coordinates) <= MOST_IN_QUADRIC for j in cut.coordinates}
     for own in search.candidates() if known else ():
         is_near = len(own.coordinates) <= 2 and known & set(own.coordinates)
@@ -310,19 +325,16 @@ def find_fence(drawn: Array, weights: Array, simulated: Array, worth: float) -> 
 
     Both tables have a row for each coordinate w, and `weights` are those of the draws.
     """
-    search = _Search(drawn, simulated, worth)
+    search = Search(drawn, simulated, worth)
 
     def merit(fence: Fence) -> float:
         # A plane keeps the score samples, so a quadric must do clearly better.
         return search.excess(fence) * (PROMISING if fence.degree > 1 else 1)
 
     def evidence(fence: Fence) -> float:
-        # The chains may be slow in just this direction.
         rows = [fence(drawn), *(drawn[list(fence.coordinates)] if len(fence.coordinates) <= MOST_IN_QUADRIC else [])]
-        local = SLOW_BY_CHANCE * min(worth_in_tails(row[None], np.ones(len(row)), SLOW_TAIL) for row in rows)
-        # And where their weights are large, they are meant to be few.
-        heavy = np.median(weights[np.argsort(rows[0])[-OUTERMOST:]]) * weights.sum() / (weights @ weights)
-        return search.missing(fence) * min(local / worth, 1) / max(heavy, 1) / search.limit(fence)
+        nearby = relative(weights)[np.argsort(rows[0])[-OUTERMOST:]]
+        return search.missing(fence) * search.credit(rows, nearby) / search.limit(fence)
 
     if (
         best := max(

@@ -24,6 +24,8 @@ FOLLOWING = 0.25  # of its sd: what a polynomial in the others leaves of a deriv
 TRIPLES, FOR_THE_CHOICE = 4, 0.3  # products that are tested, and what choosing them adds to z, per log of the dimension
 IN_A_TAIL = 0.015  # the share of the sample in each tail of those products
 MOST_TERMS = 700  # of the polynomial that finds a derived column
+APART, WORTH_NAMING = 3.0, 0.1  # the offset of a chain: in the residuals' spread within chains, and in log density
+FAR_TOO_HIGH = 1.5  # log q − log p
 COMPARED = 2**15  # simulated draws, whose means are then far more precise than those of any run
 
 DOES_NOT_FIT = (
@@ -44,6 +46,18 @@ NO_RELATION = "The log density seems unrelated to the draws. Check its sign, and
 MISSING = (
     "The log density depends on something that is not among the draws. Pass every sampled parameter, "
     "and select with var_names= instead."
+)
+OFFSET = (
+    "the log density of chain {} is about {:.1g} {} than that of the others at the same place. If the chains differ "
+    "only by a constant, take it off; otherwise pass those of one posterior"
+)
+RUNS_AWAY = (
+    "the surrogate is far too high at some outer draws. If those are warm-up, drop them with discard=; otherwise the "
+    "posterior bends too sharply there, and needs other parameters or more draws"
+)
+DROPOUTS = (
+    "the log density is far lower at {:,} scattered draws than around them, as when a likelihood's code fails. "
+    "Compute it again there, or drop those draws"
 )
 
 
@@ -88,6 +102,25 @@ def of_a_poor_fit(position: Array, log_p: Array, residuals: Array) -> str:
     if explained < UNEXPLAINED and -_ranks(_distances(position)) @ _ranks(log_p) < UNRELATED:
         return NO_RELATION
     return MISSING if high - low > 3 * MISSING_SD and high - middle < MISSING_WIDTHS * (middle - low) else ""
+
+
+def of_the_chains(residuals: Array, chains: Array) -> str:
+    """Describe a chain whose log density is offset from the others', given log p − log q and the chain of each."""
+    names, starts = np.unique(chains, return_index=True)
+    parts = np.split(residuals, starts[1:])
+    levels = np.array([np.median(part) for part in parts])
+    spread = np.median(np.abs(np.concatenate([part - level for part, level in zip(parts, levels, strict=True)])))
+    offsets = (levels - np.median(residuals)) * (np.diff(starts, append=len(chains)) > PROBED / 5)
+    size = offsets[worst := int(np.argmax(np.abs(offsets)))]
+    is_offset = abs(size) > max(APART * spread, WORTH_NAMING)
+    return OFFSET.format(names[worst], abs(size), "higher" if size > 0 else "lower") if is_offset else ""
+
+
+def of_the_worst(z: Array, misses: Array) -> str:
+    """Say why log q − log p is large at some draws: a fit fails among the outer ones, and a code anywhere."""
+    radii, is_high = np.sum(z * z, axis=1), misses > FAR_TOO_HIGH
+    is_scattered = is_high.any() and np.mean(radii[is_high] < np.median(radii)) > 0.25
+    return DROPOUTS.format(is_high.sum()) if is_scattered else RUNS_AWAY
 
 
 def of_the_sign(position: Array, log_p: Array) -> str:

@@ -33,10 +33,6 @@ UNEXPLAINED = (
     "the log density varies by about {:.1g} in a way that no surrogate in these {} parameters explains. If the run "
     "sampled others too, use chains that hold them all; otherwise it is too noisy or too rough, and needs more draws"
 )
-RUNS_AWAY = (
-    "the surrogate is far too high at some outer draws. If those are warm-up, drop them with discard=; otherwise the "
-    "posterior bends too sharply there, and needs other parameters or more draws"
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +93,9 @@ def surrogate_of(draws: Draws) -> Surrogate:
     z, target = frame.whitened(u), log_p - frame.log_stretch(u)
     target -= target[fitted].max()
     fit = best_surrogate(z[fitted], target[fitted], frame.tail)
+    chains = np.searchsorted(np.cumsum(draws.chain_lengths), fitted, side="right")
+    if fault := checks.of_the_chains(fit.residuals, chains):
+        raise UnusableError(fault)
     if not fit.error**2 < LARGEST_VARIANCE or typical(fit.held_out) ** 2 > LARGEST_VARIANCE / 4:
         fault = checks.of_a_poor_fit(frame.scaled(z[fitted]), target[fitted], target[fitted] - fit.form(z[fitted]))
         raise UnusableError(fault or UNEXPLAINED.format(fit.error, draws.dimension), is_wrong=bool(fault))
@@ -108,7 +107,7 @@ def surrogate_of(draws: Draws) -> Surrogate:
     ratios = np.exp(np.minimum(misses, LARGEST_LOG_RATIO))
     if not np.average((ratios - 1) ** 2, weights=draws.weights) < LARGEST_VARIANCE:
         fault = checks.of_the_sign(u, log_p)
-        raise UnusableError(fault or RUNS_AWAY, is_wrong=bool(fault))
+        raise UnusableError(fault or checks.of_the_worst(z, misses), is_wrong=bool(fault))
     held_out = np.exp(np.minimum(held_out, np.clip(misses, LARGEST_HELD_OUT, LARGEST_LOG_RATIO)))
     return Surrogate(
         frame,

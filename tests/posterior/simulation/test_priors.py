@@ -166,6 +166,57 @@ def test_an_excluded_band_and_a_cut_in_a_product_do_not_give_the_uncut_answer(al
     assert abs(found.value - np.mean(many[..., 0] < -1)) < 4 * np.hypot(found.stderr, 4e-4) < 0.03
 
 
+VOIDS = {
+    "a corner": (4, lambda x: ~(x[..., :2] > 1.2).all(-1), 1.5, "hole in x[0], x[1]"),
+    "a corner of three": (4, lambda x: ~(x[..., :3] > 0.5).all(-1), 0.5, "hole in x[0], x[1], x[2]"),
+    "a hole": (4, lambda x: np.hypot(x[..., 0], x[..., 1]) > 0.16, 0.1, "hole in x[0], x[1]"),
+    "a level": (16, lambda x: (x**2).sum(-1) < stats.chi2.ppf(0.98, 16), 2, "below some level"),
+}
+
+
+@pytest.mark.filterwarnings("ignore::postmarg.PostmargWarning")
+@pytest.mark.parametrize("name", VOIDS)
+def test_a_void_that_no_fence_follows_is_named_and_the_draws_serve_alone(name):
+    size, allowed, at, named = VOIDS[name]
+    x, many = (own[:, allowed(own[0])] for own in (normals(0, size, shape=(1, n)) for n in (8000, 400_000)))
+    marginal = postmarg.marginals({"x": x}, log_density=-(x**2).sum(-1) / 2, var_names="x[0]")["x[0]"]
+    assert named in " ".join(marginal.notes)
+    assert_agrees(marginal.cdf(at), np.mean(many[..., 0] < at), 0.02, truth_error=1.5e-3)
+
+
+def test_the_band_has_no_notch_at_the_jump_of_a_declared_corner():
+    draws, log_p = within(lambda a, b: (a < 1) | (b < 1), 3)
+    found = postmarg.marginals(draws, log_density=log_p, constraint=lambda p: min(p["a"], p["b"]) < 1, var_names="a")
+    at = np.linspace(0.9, 1.1, 40)
+    truth = stats.norm.pdf(at) * (1 - (at > 1) * stats.norm.sf(1)) / (1 - stats.norm.sf(1) ** 2)
+    assert_agrees(found["a"].pdf(at), truth, 0.1, z=6)
+
+
+@pytest.mark.filterwarnings("ignore::postmarg.PostmargWarning")
+def test_a_ripple_beside_a_step_is_not_given_as_a_sure_mode():
+    x = normals(0, 2, shape=(4, 2000))
+    source = cosmology(
+        {"a": x[..., 0], "b": x[..., 1], "s*": x[..., 0] + 0.04 * (x[..., 0] > 0.5)}, -(x**2).sum(-1) / 2
+    )
+    mode = postmarg.marginals(source, var_names="s")["s"].mode()
+    assert not mode.reliable or abs(mode.value) < 5 * mode.stderr
+
+
+@pytest.mark.filterwarnings("ignore::postmarg.PostmargWarning")
+@pytest.mark.parametrize(
+    ("digits", "error", "said"),
+    [
+        (2, 0, "through a surrogate"),
+        (15, np.array([[0], [0], [5], [0]]), "chain 2 is about 5 higher"),
+        (15, -3.0 * (normals(5) > 2.5), "scattered draws"),
+    ],
+)
+def test_the_reason_for_a_lost_gain_is_the_true_one(digits, error, said):
+    x = normals(0, 3)
+    found = postmarg.marginals({"x": x.round(digits)}, log_density=error - (x**2).sum(-1) / 2, var_names="x[0]")
+    assert said in found["x[0]"].notes[0]
+
+
 def test_a_ripple_in_a_stored_column_is_followed():
     a, b = np.moveaxis(normals(0, 2, shape=(4, 2000)), -1, 0)
     source = cosmology({"a": a, "b": b, "m*": a + 0.003 * np.sin(20 * a)}, -(a * a + b * b) / 2)

@@ -28,7 +28,7 @@ ALONE = "Estimated from draws alone, because {}."
 RANDOM = "it is drawn at random in generated quantities, so it has no gradient"
 NO_FORMULA = "no formula in the parameters was found for it"
 NO_TRANSFORM = "its constraint depends on other parameters in a way that could not be worked out"
-JUMPS = "the model's target has a jump among the draws or just past them, as an if or a reject makes, which gradients cannot see"
+JUMPS = "the model's target has a jump in or beside the draws, as an if or a reject makes, which gradients cannot see"
 UNSOUGHT = (
     "The target could not be searched for a jump in {}, which another parameter's constraint depends on. "
     "If an if or a reject there makes one, leave out model=."

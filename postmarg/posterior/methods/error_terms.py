@@ -156,7 +156,7 @@ def with_rivals(curve: Curve, rivals: Sequence[tuple[float, Curve]]) -> Curve:
 
 
 def with_crossings(curve: Curve) -> Curve:
-    """Fill any narrow notch in the band. The fits that set it cross in the middle of a jump, where all are most wrong."""
+    """Fill any narrow notch in the band. The fits that set it cross in the middle of a jump, where all err most."""
     relative = np.minimum(stderr_of(curve.deviations) / np.maximum(curve.ratio, 1e-100), 1)
     around = NOTCH * ndimage.grey_closing(relative, CELLS + 1)
     return with_local(curve, np.sqrt(np.maximum(around**2 - relative**2, 0)) * curve.ratio)

@@ -296,7 +296,8 @@ def test_weights_that_were_changed_without_the_log_density(tmp_path):
     for tilt, method in ((0, "surrogate"), (0.2, "smooth")):
         columns = np.arange(len(a)), nested.weights_of(log_l, births) * np.exp(tilt * a), a, b, log_l, births
         path = layouts.save(tmp_path / "bare.csv", *columns, header=",weights,a,b,logL,logL_birth", delimiter=",")
-        assert (found := postmarg.marginals(path)["a"]).method == method
+        found = postmarg.marginals(path)["a"]
+        assert found.method == method
         assert_agrees(found.mean(), 0.5 + 0.16 * tilt, 0.04)
 
 

@@ -56,7 +56,8 @@ def clearest_void(
         limit = fences.EMPTY + fences.PER_COEFFICIENT * np.isfinite(box).sum()
         limit += math.log(math.comb(len(drawn), len(coordinates)))
         missing, around = search.held(inside & counted), weights[_inside(wider, theirs)]
-        credit = search.credit(theirs, around) if missing > limit and len(around) else 0.0
+        # A chain that sticks nearby has put the region's mass on a few draws, so the typical unit of mass counts.
+        credit = search.credit(theirs, around @ around / around.sum()) if missing > limit and around.any() else 0.0
         return Void(coordinates, wider, float(inside.mean()), missing * credit / limit)
 
     found = [void((), np.array([[-np.inf, levels[0].min()]]), levels[0][None], levels[1][None])]

@@ -11,8 +11,8 @@ from scipy import stats
 
 import postmarg
 from postmarg.core.batches import BATCHES
-from postmarg.posterior.density import mesh
-from postmarg.posterior.methods import correction
+from postmarg.posterior.fitting import correction
+from postmarg.posterior.tables import grid
 
 LAWS = [
     (stats.t(4), lambda x: -5 * x / (4 + x**2)),
@@ -25,7 +25,6 @@ LAWS = [
 
 def squared_error(runs=20):
     """Return the geometric mean, over the laws and two levels of gradient noise, of the mean squared error."""
-    mesh._knot_levels.cache_clear()
     errors = []
     for law, score in LAWS:
         points = law.ppf(np.linspace(0.005, 0.995, 100))
@@ -42,9 +41,9 @@ def squared_error(runs=20):
 def knots():
     chosen = squared_error()
     for name, values in (("DENSITY_POWER", (0.2, 0.3, 0.5, 0.7)), ("KNOTS_PER_ROOT", (1.4, 2.0, 4.0, 5.6))):
-        print(f"Squared error, relative to that at {name} = {getattr(mesh, name)}")
+        print(f"Squared error, relative to that at {name} = {getattr(grid, name)}")
         for value in values:
-            with mock.patch.object(mesh, name, value):
+            with mock.patch.object(grid, name, value):
                 print(f"  {value}: {squared_error() / chosen:.2f}")
 
 

@@ -15,10 +15,10 @@ if TYPE_CHECKING:
     from postmarg.plots.corner import plot_corner
     from postmarg.plots.marginals import plot_overlay
     from postmarg.posterior.bayes.savage_dickey import BayesFactor
-    from postmarg.posterior.results.marginal import Marginal
-    from postmarg.posterior.results.marginals import Marginals
-    from postmarg.posterior.results.pair import Pair, Region
-    from postmarg.posterior.results.pairs import Pairs
+    from postmarg.posterior.marginal.marginal import Marginal
+    from postmarg.posterior.marginal.marginals import Marginals
+    from postmarg.posterior.pairs.collection import Pairs
+    from postmarg.posterior.pairs.pair import Pair, Region
     from postmarg.storage import load
 
 __all__ = [
@@ -45,12 +45,12 @@ _HOMES = {
     "BayesFactor": "posterior.bayes.savage_dickey",
     "Estimate": "core.estimate",
     "InputError": "core.errors",
-    "Marginal": "posterior.results.marginal",
-    "Marginals": "posterior.results.marginals",
-    "Pair": "posterior.results.pair",
-    "Pairs": "posterior.results.pairs",
+    "Marginal": "posterior.marginal.marginal",
+    "Marginals": "posterior.marginal.marginals",
+    "Pair": "posterior.pairs.pair",
+    "Pairs": "posterior.pairs.collection",
     "PostmargWarning": "core.errors",
-    "Region": "posterior.results.pair",
+    "Region": "posterior.pairs.pair",
     "bayes_factor": "bayes",
     "load": "storage",
     "marginals": "api",

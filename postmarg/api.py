@@ -1,6 +1,7 @@
 """The entry point for posteriors: from any source to its marginals."""
 
 import math
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -13,17 +14,24 @@ from postmarg.core.cluster import check_client
 from postmarg.core.errors import InputError, listing, unknown_name, warn
 from postmarg.core.types import Seed
 from postmarg.core.workers import count_workers
-from postmarg.posterior.diagnostics.arrangement import arranged
+from postmarg.posterior.checks.arrangement import arranged
 from postmarg.posterior.inputs.contrasts import select_with_contrasts, sums_among
 from postmarg.posterior.inputs.draws import Draws
 from postmarg.posterior.inputs.functions import with_constraint, with_derived
 from postmarg.posterior.inputs.reweighting import reweighted, settled, with_checked_weights
 from postmarg.posterior.inputs.selection import Selection
 from postmarg.posterior.inputs.validation import validated
-from postmarg.posterior.jobs import NO_GRADIENT
+from postmarg.posterior.marginal.marginals import Marginals
+from postmarg.posterior.marginal.pipeline import plan_of, run
 from postmarg.posterior.methods.table import METHODS
-from postmarg.posterior.pipeline import plan_of, run
-from postmarg.posterior.results.marginals import Marginals
+
+# The keywords that say what to read and what to select. Every entry point passes them on to `read_selected`.
+READING = (
+    *("model", "data", "gradients", "log_density", "bounds", "circular", "constraint"),
+    *("weights", "log_weights", "reweight", "group", "discard", "thin", "nan_policy", "progress"),
+    *("derived", "contrasts", "var_names", "filter_vars", "coords"),
+)
+NO_SEED = "rng= has no effect on marginals, which always give the same result for the same trace. Leave it out."
 
 
 def marginals(
@@ -96,7 +104,7 @@ def marginals(
     client : dask.distributed.Client, optional
         Fit the marginals on a cluster. The result is the same.
     rng : optional
-        Has no effect: no marginal method is random, so the same trace always gives the same result.
+        Deprecated. It has no effect: no marginal method is random, so the same trace always gives the same result.
     group : str
         The group of the trace to read, such as "prior". A PyMC model then gives the gradients of its prior.
     derived : dict, optional
@@ -149,29 +157,9 @@ def marginals(
         raise unknown_name(method, METHODS, "method")
     check_client(client)
     offset, processes = _shift(shift, method), count_workers(workers)
-    draws, selections = read_selected(
-        trace,
-        model=model,
-        data=data,
-        gradients=gradients,
-        bounds=bounds,
-        circular=circular,
-        weights=weights,
-        contrasts=contrasts,
-        var_names=var_names,
-        filter_vars=filter_vars,
-        coords=coords,
-        nan_policy=nan_policy,
-        progress=progress,
-        group=group,
-        derived=derived,
-        log_density=log_density,
-        discard=discard,
-        thin=thin,
-        constraint=constraint,
-        log_weights=log_weights,
-        reweight=reweight,
-    )
+    if rng is not None:
+        warnings.warn(NO_SEED, DeprecationWarning, stacklevel=2)
+    draws, selections = read_selected(trace, **reading(locals()))
     plan = plan_of(draws, METHODS[method], offset, processes)
     draws = plan.draws
     if METHODS[method].needs_gradients and not draws.blocks:
@@ -181,6 +169,11 @@ def marginals(
     if parts := doubts(result, draws, method):
         warn(" ".join(parts))
     return result
+
+
+def reading(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Return those of a call's arguments that say what to read."""
+    return {name: arguments[name] for name in READING}
 
 
 def read_selected(
@@ -256,7 +249,12 @@ def doubts(result: Marginals, draws: Draws, method: str) -> list[str]:
         for s in result.selections
         if s.name in sampled
         and draws.log_values is None
-        and any(NO_GRADIENT in result[label].notes for label in s.labels if label in result)
+        and METHODS[method].uses_gradients
+        and not ((own := draws.variables[s.name]).function or own.note)
+        and any(
+            own.coordinates[element] < 0 and label in result
+            for label, element in zip(s.labels, s.elements, strict=True)
+        )
     ]
     if unused:
         parts.append(
@@ -268,7 +266,7 @@ def doubts(result: Marginals, draws: Draws, method: str) -> list[str]:
         first = unreliable[0]
         parts.append(f"Unreliable: {listing(m.label for m in unreliable)}. {first.label}: {first.notes[0]}")
     # Discrete and constant variables are ordinary, unless they are all there is.
-    odd = [f"{label} ({why})" for label, why in result.skipped.items() if "stuck" in why or not result]
+    odd = [f"{label} ({why})" for label, why in result.skipped.items() if label in result.stuck or not result]
     if odd:
         parts.append(f"No density for {listing(odd)}.")
     return [*parts, *result.cautions]

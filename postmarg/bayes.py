@@ -7,39 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from postmarg.api import read_selected
+from postmarg.api import READING, read_selected
 from postmarg.core.errors import InputError, listing, unknown_name, warn
 from postmarg.core.threads import single_threaded
 from postmarg.core.types import Seed
 from postmarg.posterior.bayes.conditional import conditional_density
 from postmarg.posterior.bayes.prior import Null, find_prior
 from postmarg.posterior.bayes.savage_dickey import BayesFactor, savage_dickey_ratio
-from postmarg.posterior.methods.auto import AUTO
-from postmarg.posterior.pipeline import plan_of, run
+from postmarg.posterior.marginal.pipeline import plan_of, run
+from postmarg.posterior.methods.surrogate import AUTO
 
 OLD_PRIOR = (
     "The run was reweighted, and this uses the prior of the model that was sampled. Pass the prior that now holds as "
     "prior=, even if it is the same."
 )
 SIDES = {"two-sided": 0, "greater": 1, "less": -1}
-READING = (
-    "model",
-    "data",
-    "gradients",
-    "bounds",
-    "circular",
-    "weights",
-    "log_weights",
-    "reweight",
-    "derived",
-    "constraint",
-    "discard",
-    "thin",
-    "coords",
-    "nan_policy",
-    "progress",
-)
-SELECTING = ("contrasts", "filter_vars")
+SOURCE = [name for name in READING if name not in ("log_density", "var_names", "group")]
 
 
 def bayes_factor(
@@ -96,8 +79,8 @@ def bayes_factor(
     if alternative not in SIDES:
         raise unknown_name(alternative, SIDES, "alternative")
     for keyword in source:
-        if keyword not in READING + SELECTING:
-            raise unknown_name(keyword, READING, "argument of bayes_factor named")
+        if keyword not in SOURCE:
+            raise unknown_name(keyword, SOURCE, "argument of bayes_factor named")
     null = _null(ref_val, SIDES[alternative])
     draws, selections = read_selected(trace, var_names=var_name, log_density=log_density, adds_derived=False, **source)
     labels = [label for selection in selections for label in selection.labels]

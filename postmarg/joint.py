@@ -3,14 +3,14 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from postmarg.api import doubts, read_selected
+from postmarg.api import doubts, read_selected, reading
 from postmarg.core.cluster import check_client
 from postmarg.core.errors import listing, warn
 from postmarg.core.workers import count_workers
-from postmarg.posterior.methods.auto import AUTO
+from postmarg.posterior.marginal.pipeline import plan_of
+from postmarg.posterior.methods.surrogate import AUTO
+from postmarg.posterior.pairs.collection import Pairs
 from postmarg.posterior.pairs.pipeline import estimate_pairs
-from postmarg.posterior.pipeline import plan_of
-from postmarg.posterior.results.pairs import Pairs
 
 
 def pairs(
@@ -75,29 +75,7 @@ def pairs(
     """
     check_client(client)
     processes = count_workers(workers)
-    draws, selections = read_selected(
-        trace,
-        model=model,
-        data=data,
-        gradients=gradients,
-        log_density=log_density,
-        bounds=bounds,
-        circular=circular,
-        weights=weights,
-        contrasts=contrasts,
-        derived=derived,
-        constraint=constraint,
-        log_weights=log_weights,
-        reweight=reweight,
-        var_names=var_names,
-        filter_vars=filter_vars,
-        coords=coords,
-        group=group,
-        discard=discard,
-        thin=thin,
-        nan_policy=nan_policy,
-        progress=progress,
-    )
+    draws, selections = read_selected(trace, **reading(locals()))
     plan = plan_of(draws, AUTO, workers=processes)
     result = estimate_pairs(plan, selections, progress, client)
     parts = doubts(result.marginals, plan.draws, "auto")

@@ -12,11 +12,11 @@ from postmarg.adapters.files.trees import open_tree, unreadable
 from postmarg.core.errors import InputError
 from postmarg.posterior.density.stored import ArrayReader, Entry
 from postmarg.posterior.inputs.selection import Selection
-from postmarg.posterior.results.marginal import Marginal
-from postmarg.posterior.results.marginals import Marginals
-from postmarg.posterior.results.pair import Pair
-from postmarg.posterior.results.pairs import Pairs
-from postmarg.posterior.results.saving import FORMAT, STATE, WRITERS, check_suffix, save
+from postmarg.posterior.marginal.marginal import Marginal
+from postmarg.posterior.marginal.marginals import Marginals
+from postmarg.posterior.marginal.saving import FORMAT, STATE, WRITERS, check_suffix, save
+from postmarg.posterior.pairs.collection import Pairs
+from postmarg.posterior.pairs.pair import Pair
 
 __all__ = ["FORMAT", "check_suffix", "load", "save"]
 

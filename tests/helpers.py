@@ -8,7 +8,11 @@ import pytest
 from scipy import signal
 
 import postmarg
-from postmarg.posterior.surrogate.search import best_surrogate
+from postmarg.posterior.scores.surrogate.search import best_surrogate
+from postmarg.posterior.tables.grid import grid_of
+from postmarg.posterior.tables.order import order_of
+from postmarg.posterior.tables.scores import places_of, score_table
+from postmarg.posterior.tables.table import table_of
 
 SHAPE = (4, 1000)
 
@@ -89,3 +93,14 @@ def misfitted(ripple, slopes):
         )
 
     return fitted
+
+
+def placed(x, weights=None):
+    """Some draws on their own grid, with no bounds."""
+    order = order_of(x, np.ones(len(x)) if weights is None else weights)
+    return places_of(table_of(grid_of(order, (-np.inf, np.inf), (False, False)), order), order)
+
+
+def tabulated(x, score):
+    places = placed(x)
+    return places.table, score_table(places, places.scores(score), np.zeros(len(x)))

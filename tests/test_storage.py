@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import stats
 
 import postmarg
-from postmarg.posterior.results import saving
+from postmarg.posterior.marginal import saving
 from tests.helpers import SHAPE, assert_agrees, flagged, normals
 
 

@@ -48,13 +48,13 @@ def parts(depth):
     return graph
 
 
-def test_no_import_cycle_among_modules_or_among_the_top_folders():
-    for graph in (GRAPH, parts(2)):
+def test_no_import_cycle_among_modules_or_among_folders():
+    for graph in (GRAPH, parts(2), parts(3), parts(4)):
         TopologicalSorter(graph).prepare()
 
 
 def test_negative_control_a_lazy_import_closes_a_cycle():
-    lazy = imported_by("def f():\n    from postmarg.posterior.results.marginal import Marginal")
+    lazy = imported_by("def f():\n    from postmarg.posterior.marginal.marginal import Marginal")
     with pytest.raises(CycleError):
         TopologicalSorter(GRAPH | {"postmarg.plots.diagnostic": lazy}).prepare()
 

@@ -134,7 +134,7 @@ def pairs(
     """
     from postmarg import joint
     from postmarg.core.estimate import check_probability
-    from postmarg.posterior.results.saving import check_pairs_suffix
+    from postmarg.posterior.marginal.saving import check_pairs_suffix
 
     check_image(plot, traces)
     check_output(output, traces)

@@ -4,6 +4,7 @@ The draws, chain after chain, are cut into contiguous batches. Batches much long
 autocorrelation time are nearly independent, so the spread of their means measures the error.
 """
 
+import math
 from functools import lru_cache
 
 import numpy as np
@@ -29,9 +30,10 @@ def batch_starts(n: int) -> Array:
     return -(-np.arange(BATCHES) * n // BATCHES)
 
 
-def fold_slices(n: int) -> list[slice]:
+@lru_cache(maxsize=16)
+def fold_slices(n: int) -> tuple[slice, ...]:
     """Return the draws of each fold, which is a run of whole batches."""
-    return [slice(-(-fold * n // FOLDS), -(-(fold + 1) * n // FOLDS)) for fold in range(FOLDS)]
+    return tuple(slice(-(-fold * n // FOLDS), -(-(fold + 1) * n // FOLDS)) for fold in range(FOLDS))
 
 
 def by_fold(batch_sums: Array) -> Array:
@@ -63,7 +65,8 @@ def mean_and_deviations(totals: Array, sizes: Array) -> tuple[Array, Array]:
     """
     count, total = len(sizes), sizes.sum()
     mean = totals.sum(axis=0) / total
-    deviations = (totals - np.multiply.outer(sizes, mean)) * (np.sqrt(count / (count - 1)) / total)
+    deviations = totals - sizes.reshape(-1, *(1,) * mean.ndim) * mean
+    deviations *= math.sqrt(count / (count - 1)) / total
     return mean, deviations
 
 

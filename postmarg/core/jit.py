@@ -17,7 +17,8 @@ def compiled(function: Function) -> Function:
     """Compile on first use, cached on disk if there is anywhere to write."""
     if numba.config.DISABLE_JIT:
         return function
-    options: dict[str, Any] = {"error_model": "numpy", "nogil": True}
+    # Sums may be regrouped, which lets them use vector instructions. NaN and infinity keep their meaning.
+    options: dict[str, Any] = {"error_model": "numpy", "nogil": True, "fastmath": {"reassoc", "contract"}}
     try:
         loop = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # a read-only installation, with no home folder either

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -18,10 +19,14 @@ class Support:
     lower: float = -math.inf
     upper: float = math.inf
 
-    @property
+    @cached_property
     def finite(self) -> tuple[bool, bool]:
         """Whether the lower and the upper bound exist."""
         return math.isfinite(self.lower), math.isfinite(self.upper)
+
+    def clip(self, y: Array) -> Array:
+        """Move points outside onto the nearer bound."""
+        return np.minimum(np.maximum(y, self.lower), self.upper) if any(self.finite) else y
 
     def inside(self, y: Array) -> Array:
         """Move draws that were rounded onto a bound just inside it."""
@@ -39,18 +44,20 @@ class Support:
 
     def unconstrain(self, y: Array) -> Array:
         """Return u, which is infinite on a bound and NaN outside."""
+        if not any(self.finite):
+            return y
         with np.errstate(divide="ignore", invalid="ignore"):
             match self.finite:
                 case True, True:
                     return np.log(y - self.lower) - np.log(self.upper - y)
                 case True, False:
                     return np.log(y - self.lower)
-                case False, True:
-                    return -np.log(self.upper - y)
-        return y
+            return -np.log(self.upper - y)
 
     def constrain(self, u: Array) -> Array:
         """Return y."""
+        if not any(self.finite):
+            return u
         with np.errstate(over="ignore"):
             match self.finite:
                 case True, True:
@@ -58,9 +65,7 @@ class Support:
                     return np.where(u < 0, self.lower + gap, self.upper - gap)
                 case True, False:
                     return self.lower + np.exp(u)
-                case False, True:
-                    return self.upper - np.exp(-u)
-        return u
+            return self.upper - np.exp(-u)
 
     def log_jacobian(self, u: Array) -> Array:
         """Return log dy/du."""

@@ -20,8 +20,9 @@ from postmarg.core.cluster import Task
 from postmarg.core.errors import InputError
 
 VARIABLE = "POSTMARG_WORKERS"
-SECONDS_TO_START, SECONDS_TO_USE = 1.0, 0.05  # of work, for each helper that is started, and for using those that run
-MOST_BY_DEFAULT = 8  # this process prepares every task, which takes about an eighth of the work
+# Of work, for each helper that is started, and for using those that run. So only thousands of marginals start any.
+SECONDS_TO_START, SECONDS_TO_USE = 8.0, 0.05
+MOST_BY_DEFAULT = 8  # this process prepares every task, so more would only wait
 AHEAD = 2  # tasks in flight for each helper
 IDLE_SECONDS = 60  # after which a helper exits
 WATCH_SECONDS = 0.5  # between looks at whether its parent is still there

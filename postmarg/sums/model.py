@@ -102,7 +102,7 @@ class Model:
         if self.independent or not hasattr(self.base, "factors"):
             return False
         factors = self.base.factors(self.n)
-        return factors.precision is None and bool((factors.matrix < 0).any())
+        return factors.is_singular and bool(np.min(factors.correlation) < 0)
 
     @cached_property
     def is_unbroken(self) -> bool:

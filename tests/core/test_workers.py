@@ -57,7 +57,7 @@ def test_the_number_of_workers(monkeypatch):
 
 
 def test_a_long_call_says_so_at_the_start(capsys, monkeypatch):
-    monkeypatch.setattr("postmarg.posterior.pipeline.LONG_SECONDS", 0.03)
+    monkeypatch.setattr("postmarg.posterior.marginal.pipeline.LONG_SECONDS", 0.01)
     draws = {"a": normals(0), "rows": normals(1, 3)}
     for options in ({"progress": False}, {"var_names": "a"}, {}):
         postmarg.marginals(draws, gradients={name: -own for name, own in draws.items()}, **options)

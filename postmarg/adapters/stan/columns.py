@@ -16,7 +16,7 @@ from postmarg.adapters.stan.pursuit import formula_among
 from postmarg.adapters.stan.recipes import LINKS, MAPS, Formula, Joint, Recipe, Term, products
 from postmarg.adapters.stan.survey import Survey
 from postmarg.core.types import Array
-from postmarg.posterior.surrogate.polynomial import monomials
+from postmarg.posterior.scores.surrogate.polynomial import monomials
 
 UNARY = ("plain", "log", "logit", "square", "reciprocal", "sqrt", "exp")
 MOST_CANDIDATES, MOST_COLUMNS = 2500, 60  # terms in one search, and columns beside the parameters that they may use

@@ -14,9 +14,9 @@ from scipy import special
 
 from postmarg.core.batches import batch_mean, stderr_of
 from postmarg.core.types import Array
-from postmarg.posterior.controls.least_squares import cross_fit
 from postmarg.posterior.inputs.draws import Draws, Variable
-from postmarg.posterior.results.marginal import Marginal
+from postmarg.posterior.marginal.marginal import Marginal
+from postmarg.posterior.tables.regression import cross_fit
 
 CONTROLLED = 8  # coordinates whose Stein controls take the noise out of the weights
 FEWEST_EFFECTIVE_TERMS = 100  # below this, the error of a mean of skewed terms is itself unknown
@@ -85,7 +85,7 @@ class ConditionalDensity:
         shares = terms * weights / (terms @ weights)
         degenerate = 1 / (shares @ shares) < FEWEST_EFFECTIVE_TERMS or shares.max() > LARGEST_TERM
         if not degenerate:
-            terms = terms - cross_fit(self.controls, terms - np.average(terms, weights=weights), weights)[0]
+            terms = terms - cross_fit(self.controls, terms - np.average(terms, weights=weights), weights)
         mean, deviations = batch_mean(terms, weights)
         return LogValue(
             float(top + np.log(mean)), float(stderr_of(deviations) / mean), DEGENERATE if degenerate else ""

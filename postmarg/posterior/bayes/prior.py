@@ -14,14 +14,15 @@ from postmarg.core.batches import Z_LIMIT
 from postmarg.core.errors import InputError
 from postmarg.core.support import Support
 from postmarg.core.types import Array, Seed
-from postmarg.posterior.fit import estimate
 from postmarg.posterior.inputs.contrasts import contrast
 from postmarg.posterior.inputs.draws import Draws, Variable
-from postmarg.posterior.inputs.quantity import Quantity
 from postmarg.posterior.inputs.validation import FEWEST_DRAWS
+from postmarg.posterior.marginal.marginal import Marginal
+from postmarg.posterior.marginal.pipeline import marginal_of
 from postmarg.posterior.methods.base import Job, Settings
 from postmarg.posterior.methods.smooth import SMOOTH
-from postmarg.posterior.results.marginal import Marginal
+from postmarg.posterior.scores.quantity import Quantity
+from postmarg.posterior.tables.order import order_of
 
 Null: TypeAlias = float | tuple[float, float]
 
@@ -250,5 +251,7 @@ def _from_draws(values: Array, posterior: Marginal) -> Marginal:
             f"its bounds, but has {len(values)}. Pass more draws, of the same quantity."
         )
     settings = Settings(np.ones(len(values)), (len(values),))
-    prior = estimate(Job(posterior.label, Quantity(values, support)), SMOOTH, settings)
+    prior = marginal_of(
+        Job(posterior.label, Quantity(values, support), order_of(values, settings.weights)), SMOOTH, settings
+    )
     return replace(prior, wraps_at=posterior.wraps_at, period=posterior.period)

@@ -18,8 +18,8 @@ from postmarg.core.estimate import Estimate
 from postmarg.core.support import Support
 from postmarg.posterior.bayes.conditional import ConditionalDensity, LogValue
 from postmarg.posterior.bayes.prior import ExactPrior, Prior
-from postmarg.posterior.results import notebook
-from postmarg.posterior.results.marginal import Marginal
+from postmarg.posterior.marginal import notebook
+from postmarg.posterior.marginal.marginal import Marginal
 
 MakeConditional = Callable[[], ConditionalDensity | None]
 

@@ -1,52 +1,60 @@
 """Probabilities and quantiles of a curve, on its working scale. Row 0 is the value, and the rest its deviations."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from postmarg.core.batches import stderr_of
+from postmarg.core.jit import compiled
 from postmarg.core.types import Array
 from postmarg.posterior.density import skew
-from postmarg.posterior.density.curve import Curve, edge_masses
-from postmarg.posterior.density.spline import GAUSS_POINTS, GAUSS_WEIGHTS, LARGEST_LOG
+from postmarg.posterior.density.curve import Curve
+from postmarg.posterior.density.spline import interval_of, masses_in_a_cell
 
 # A quantile stretches the error of its probability by any factor, so all the way out to the promised distance.
 STRETCHED = skew.FAR_OFF
 MOST_STEPS = 41  # five are usual
 PLAIN_STEPS = 5  # of false position, before bisection takes every other one
 TOLERANCE = 1e-8  # of the nearer tail, which is far under any standard error
+_OUTWARDS_AND_INWARDS = np.array([[-1.0], [1.0]])
 
 
 @dataclass(frozen=True, eq=False)
 class CdfTable:
-    """A curve with its mass below, and above, each node. Both are summed from their own end."""
+    """A curve with its mass below, and above, each node. Both are summed from their own end.
+
+    Each table has a row for each node: the value, and then its deviations.
+    """
 
     curve: Curve
     nodes: Array
-    rows: Array
+    ratio: Array
     below: Array
-    above: Array
 
-    def tail(self, x: Array, upper: bool = False, rows: slice = slice(None)) -> Array:
+    @cached_property
+    def above(self) -> Array:
+        """The mass above each node."""
+        lower, upper = self.curve.log_q.edge_masses[:, ::-1]
+        return _accumulated(self.ratio[::-1].copy(), np.array([upper, lower]))[::-1].copy()
+
+    @property
+    def arrays(self) -> tuple[Array, Array, Array, Array]:
+        """What the compiled loops take of it."""
+        return self.nodes, self.curve.log_q.cubics, self.ratio, self.below
+
+    def tail(self, x: Array, upper: bool = False) -> Array:
         """Return the mass below each point, or above it."""
-        x = np.clip(x, self.nodes[0], self.nodes[-1])
-        cell = np.clip(np.searchsorted(self.nodes, x) - 1, 0, len(self.nodes) - 2)
-        left, width = self.nodes[cell], self.nodes[cell + 1] - self.nodes[cell]
-        start, length = (x, left + width - x) if upper else (left, x - left)
-        points = start[:, None] + length[:, None] * GAUSS_POINTS
-        terms = np.exp(np.minimum(self.curve.log_q(points), LARGEST_LOG)) * GAUSS_WEIGHTS * length[:, None]
-        to_upper = (terms * (points - left[:, None])).sum(axis=1) / width
-        partial = self.rows[rows, cell] * (terms.sum(axis=1) - to_upper) + self.rows[rows, cell + 1] * to_upper
-        return partial + (self.above[rows, cell + 1] if upper else self.below[rows, cell])
+        return _tails(*self.arrays[:3], self.above if upper else self.below, np.ravel(x), upper).T
 
     def cdf(self, x: Array) -> Array:
         """Return the mass below each point, without its deviations."""
-        return self.tail(x, rows=slice(1))[0]
+        return _cdf(*self.arrays, np.ravel(x))
 
     def on_user_scale(self, y: Array) -> Array:
         """Return the mass below points on the user's scale."""
         scale = self.curve.scale
-        return self.tail(scale.forward(np.clip(y, scale.support.lower, scale.support.upper)))
+        return self.tail(scale.forward(scale.support.clip(y)))
 
     def between(self, low: Array, high: Array) -> Array:
         """Return the mass of each interval, from the nearer tail."""
@@ -55,26 +63,7 @@ class CdfTable:
 
     def inverse(self, p: Array) -> Array:
         """Return the points at which the cdf reaches p, by false position within a cell."""
-        cell = np.clip(np.searchsorted(self.below[0], p) - 1, 0, len(self.nodes) - 2)
-        low, high, at_low, at_high = (
-            self.nodes[cell],
-            self.nodes[cell + 1],
-            self.below[0, cell],
-            self.below[0, cell + 1],
-        )
-        target, x = np.clip(p, at_low, at_high), low
-        for step in range(MOST_STEPS):
-            # False position stalls in a cell over which the density falls steeply, so bisection helps it along.
-            share = (
-                0.5 if step >= PLAIN_STEPS and step % 2 else (target - at_low) / np.maximum(at_high - at_low, 1e-300)
-            )
-            x = low + (high - low) * share
-            value = self.cdf(x)
-            if (np.abs(value - target) <= TOLERANCE * np.minimum(target, 1 - target) + 1e-14).all():
-                break
-            low, at_low = np.where(value < target, (x, value), (low, at_low))
-            high, at_high = np.where(value < target, (high, at_high), (x, value))
-        return x
+        return _inverse(*self.arrays, np.ravel(p))
 
     def quantile(self, p: Array, origin_deviations: Array | float = 0.0) -> tuple[Array, Array]:
         """Return quantiles and their standard errors on the user's scale.
@@ -85,23 +74,85 @@ class CdfTable:
         x = self.inverse(p)
         error = stderr_of(self.tail(x)[1:] - origin_deviations)
         nearer = np.maximum(np.minimum(p, 1 - p), 1e-300)
-        outwards, inwards = (nearer * skew.rare_ratio(sign * error / nearer, STRETCHED) for sign in (-1, 1))
-        rare = np.where(p < 0.5, [outwards, inwards], [1 - outwards, 1 - inwards])
-        others = self.inverse(np.concatenate([p - 2 * error, p + 2 * error, *rare])).reshape(4, -1)
-        y = self.curve.scale.inverse(x)
-        distances = np.abs(self.curve.scale.inverse(others) - y)
-        return y, np.maximum(
-            distances[:2].mean(axis=0) / 2,
-            distances[2:].max(axis=0) / skew.FAR_OFF,
+        rare = nearer * skew.rare_ratio(_OUTWARDS_AND_INWARDS * (error / nearer), STRETCHED)
+        others = self.inverse(
+            np.concatenate([p + 2 * _OUTWARDS_AND_INWARDS * error, np.where(p < 0.5, rare, 1 - rare)])
         )
+        y = self.curve.scale.inverse(np.concatenate([x, others])).reshape(5, -1)
+        low, high, outwards, inwards = np.abs(y[1:] - y[0])
+        return y[0], np.maximum((low + high) / 4, np.maximum(outwards, inwards) / skew.FAR_OFF)
 
 
 def cdf_table(curve: Curve) -> CdfTable:
     """Accumulate a curve, scaled to have mass one."""
-    lower, upper = edge_masses(curve.log_q)
-    rows = np.vstack([curve.ratio, curve.deviations])
-    cells = rows[:, :-1] * lower + rows[:, 1:] * upper
-    rows, cells = rows / cells[0].sum(), cells / cells[0].sum()
-    below = np.pad(np.cumsum(cells, axis=1), ((0, 0), (1, 0)))
-    above = np.pad(np.cumsum(cells[:, ::-1], axis=1)[:, ::-1], ((0, 0), (0, 1)))
-    return CdfTable(curve, curve.nodes, rows, below, above)
+    ratio = np.empty((len(curve.ratio), 1 + len(curve.deviations)))
+    ratio[:, 0], ratio[:, 1:] = curve.ratio, curve.deviations.T
+    ratio *= 1 / (curve.masses @ curve.ratio)
+    return CdfTable(curve, curve.nodes, ratio, _accumulated(ratio, curve.log_q.edge_masses))
+
+
+@compiled
+def _accumulated(ratio: Array, edge_masses: Array) -> Array:
+    out = np.zeros(ratio.shape)
+    for j in range(len(out) - 1):
+        lower, upper, before, after = edge_masses[0, j], edge_masses[1, j], out[j], out[j + 1]
+        for k in range(len(before)):
+            after[k] = before[k] + lower * ratio[j, k] + upper * ratio[j + 1, k]
+    return out
+
+
+@compiled
+def _part_of_a_cell(nodes: Array, cubics: Array, x: float, upper: bool) -> tuple[int, float, float]:
+    """Return a point's cell, and the mass on one side of it there from a unit ratio at each of the cell's edges."""
+    cell = interval_of(nodes, x)
+    width = nodes[cell + 1] - nodes[cell]
+    place = 0.0 if x <= nodes[cell] else 1.0 if x >= nodes[cell + 1] else (x - nodes[cell]) / width
+    to_lower, to_upper = masses_in_a_cell(cubics, cell, place if upper else 0.0, 1 - place if upper else place, width)
+    return cell, to_lower, to_upper
+
+
+@compiled
+def mass_below(nodes: Array, cubics: Array, ratio: Array, below: Array, x: float) -> float:
+    """Return the cdf at one point, from `CdfTable.arrays`."""
+    cell, to_lower, to_upper = _part_of_a_cell(nodes, cubics, x, False)
+    return below[cell, 0] + to_lower * ratio[cell, 0] + to_upper * ratio[cell + 1, 0]
+
+
+@compiled
+def _cdf(nodes: Array, cubics: Array, ratio: Array, below: Array, x: Array) -> Array:
+    out = np.empty(len(x))
+    for i in range(len(x)):
+        out[i] = mass_below(nodes, cubics, ratio, below, x[i])
+    return out
+
+
+@compiled
+def _tails(nodes: Array, cubics: Array, ratio: Array, beyond: Array, x: Array, upper: bool) -> Array:
+    out = np.empty((len(x), ratio.shape[1]))
+    for i in range(len(x)):
+        cell, to_lower, to_upper = _part_of_a_cell(nodes, cubics, x[i], upper)
+        for k in range(ratio.shape[1]):
+            out[i, k] = beyond[cell + upper, k] + to_lower * ratio[cell, k] + to_upper * ratio[cell + 1, k]
+    return out
+
+
+@compiled
+def _inverse(nodes: Array, cubics: Array, ratio: Array, below: Array, p: Array) -> Array:
+    out = np.empty(len(p))
+    for i in range(len(p)):
+        cell = 0
+        while cell < len(nodes) - 2 and below[cell + 1, 0] < p[i]:
+            cell += 1
+        low, high, at_low, at_high = nodes[cell], nodes[cell + 1], below[cell, 0], below[cell + 1, 0]
+        target = min(max(p[i], at_low), at_high)
+        for step in range(MOST_STEPS):
+            # False position stalls in a cell over which the density falls steeply, so bisection helps it along.
+            share = 0.5 if step >= PLAIN_STEPS and step % 2 else (target - at_low) / max(at_high - at_low, 1e-300)
+            out[i] = low + (high - low) * share
+            value = mass_below(nodes, cubics, ratio, below, out[i])
+            if abs(value - target) <= TOLERANCE * min(target, 1 - target) + 1e-14:
+                break
+            low, at_low, high, at_high = (
+                (out[i], value, high, at_high) if value < target else (low, at_low, out[i], value)
+            )
+    return out

@@ -7,13 +7,15 @@ from functools import cached_property
 import numpy as np
 
 from postmarg.core.batches import BATCHES, stderr_of
+from postmarg.core.jit import compiled
 from postmarg.core.types import Array
-from postmarg.posterior.density.mesh import CELLS, Mesh, subdivide
 from postmarg.posterior.density.scale import Scale
-from postmarg.posterior.density.spline import GAUSS_POINTS, LogSpline, gauss_masses
+from postmarg.posterior.density.spline import LogSpline, interval_of
 from postmarg.posterior.density.stored import ArrayReader, ArrayWriter, Entry
+from postmarg.posterior.tables.grid import CELLS, Grid
 
 LOG_NOTHING = -700.0  # near the least log that double precision can exponentiate
+VAST = 1e30  # a deviation that still fits single precision
 LARGEST_LOG_DENSITY = 300  # at a pole; the square of its error must stay finite
 LEVEL = 0.05  # a density that goes like d^(α − 1), with α this near to one, is taken as finite at the bound
 LEAST_MEASURED = 0.1  # a share of the variance that gives 3,100 degrees of freedom, where t is normal
@@ -54,7 +56,12 @@ class Curve:
     @property
     def nodes(self) -> Array:
         """The edges of the cells."""
-        return subdivide(self.log_q.knots)
+        return self.log_q.nodes
+
+    @property
+    def masses(self) -> Array:
+        """The mass that a unit ratio at each node adds."""
+        return self.log_q.node_masses
 
     @cached_property
     def degrees_of_freedom(self) -> float:
@@ -66,7 +73,7 @@ class Curve:
             return BATCHES - 1
         measured = stderr_of(self.deviations[:BATCHES]) ** 2
         shares = measured / (measured + stderr_of(self.deviations[BATCHES:]) ** 2 + self.local_error**2 + 1e-300)
-        return (BATCHES - 1) / max(float((node_masses(self.log_q) * self.ratio) @ shares), LEAST_MEASURED) ** 2
+        return (BATCHES - 1) / max(float((self.masses * self.ratio) @ shares), LEAST_MEASURED) ** 2
 
     def locate(self, x: Array) -> tuple[Array, Array]:
         """Return the cell of each point, and its place in it from 0 to 1."""
@@ -75,22 +82,23 @@ class Curve:
         return cell, position - cell
 
     def density(self, x: Array) -> Array:
-        """Return the density on the user's scale at working points: row 0, then its deviations."""
-        cell, t = self.locate(x)
-        rows = np.vstack([self.ratio, self.deviations, *([] if self.local_error is None else [self.local_error])])
-        ratio = rows[:, cell] * (1 - t) + rows[:, cell + 1] * t
-        return ratio * np.exp(np.minimum(self.log_q(x) - self.scale.log_jacobian(x), LARGEST_LOG_DENSITY))
+        """Return the density on the user's scale at working points, and its standard error, a row each."""
+        rows = _between_nodes(self.nodes, self.ratio, self._products, x)
+        return rows * np.exp(np.minimum(self.log_q(x) - self.scale.log_jacobian(x), LARGEST_LOG_DENSITY))
+
+    @cached_property
+    def _products(self) -> Array:
+        """The variance of the ratio at each node, and its covariance with that at the next."""
+        local = np.zeros(len(self.ratio)) if self.local_error is None else self.local_error
+        return _neighbour_products(self.deviations.astype(np.float32, order="C", copy=False), local)
 
     def pdf(self, y: Array) -> tuple[Array, Array]:
         """Return the density and its standard error at points of the support."""
         x = self.scale.forward(y)
-        rows = self.density(np.clip(x, -1e100, 1e100))
-        value, stderr = rows[0], stderr_of(rows[1:])
-        ends = self.log_q.knots[[0, -1]]
-        nothing = (self.closed[0] & (x < ends[0])) | (self.closed[1] & (x > ends[1]))
-        value[nothing] = 0
-        unseen = self._unseen(x) & ~(self.has_pole & (np.abs(x) < 1))
-        if unseen.any():
+        value, stderr = self.density(np.clip(x, -1e100, 1e100))
+        if (unseen := self._outside(x) & ~(self.has_pole & (np.abs(x) < 1))).any():
+            ends = self.log_q.knots[[0, -1]]
+            value[(self.closed[0] & (x < ends[0])) | (self.closed[1] & (x > ends[1]))] = 0
             value[unseen], error = self._extrapolated(x[unseen], value[unseen])
             stderr[unseen] = error + np.where(np.isinf(x[unseen]), 0, stderr[unseen])
         return value, stderr
@@ -114,11 +122,11 @@ class Curve:
 
     def unseen(self, y: Array) -> Array:
         """Say which points lie beyond the draws."""
-        return self._unseen(self.scale.forward(y))
+        x = self.scale.forward(y)
+        return self._outside(x) | (self.has_pole & (np.abs(x) < 1))
 
-    def _unseen(self, x: Array) -> Array:
-        outside = np.searchsorted((self.seen + np.array([-1e-9, 1e-9])).ravel(), x) % 2 == 0
-        return outside | (np.abs(x) < 1) if self.has_pole else outside
+    def _outside(self, x: Array) -> Array:
+        return np.searchsorted((self.seen + np.array([-1e-9, 1e-9])).ravel(), x) % 2 == 0
 
     def as_curve(self) -> "Curve":
         """Return the curve itself."""
@@ -141,33 +149,45 @@ class Curve:
         )
         below, above = entry["closed"]
         local_error = arrays.get(entry["local_error"]) if "local_error" in entry else None
-        scale, log_q = Scale.from_stored(entry), LogSpline(knots, cubics)
+        scale, log_q = Scale.from_stored(entry), LogSpline(knots.copy(), cubics.copy())
         return cls(scale, log_q, ratio, deviations, seen, (below, above), local_error, entry.get("has_pole", False))
 
 
-def edge_masses(log_q: LogSpline) -> tuple[Array, Array]:
-    """Return the mass that each cell gets from a unit ratio at its lower edge, and at its upper edge."""
-    terms = gauss_masses(log_q.knots, log_q.cubics)
-    return terms @ (1 - GAUSS_POINTS), terms @ GAUSS_POINTS
+@compiled
+def _neighbour_products(deviations: Array, local: Array) -> Array:
+    out = np.zeros((2, len(local)))
+    for row in range(len(deviations) + 1):
+        for j in range(len(local)):
+            out[0, j] += (local[j] if row == len(deviations) else np.float64(deviations[row, j])) ** 2
+        for j in range(len(local) - 1):
+            own = local[j] if row == len(deviations) else np.float64(deviations[row, j])
+            out[1, j] += own * (local[j + 1] if row == len(deviations) else np.float64(deviations[row, j + 1]))
+    return out
 
 
-def node_masses(log_q: LogSpline) -> Array:
-    """Return the mass that a unit ratio at each node adds to the curve."""
-    lower, upper = edge_masses(log_q)
-    return np.append(lower, 0) + np.append(0, upper)
+@compiled
+def _between_nodes(nodes: Array, ratio: Array, products: Array, x: Array) -> Array:
+    out, j = np.empty((2, len(x))), 0
+    for i in range(len(x)):
+        if not nodes[j] <= x[i] < nodes[j + 1]:
+            j = interval_of(nodes, x[i])
+        t = min(max((x[i] - nodes[j]) / (nodes[j + 1] - nodes[j]), 0.0), 1.0)
+        variance = (1 - t) * ((1 - t) * products[0, j] + 2 * t * products[1, j]) + t * t * products[0, j + 1]
+        out[0, i], out[1, i] = ratio[j] * (1 - t) + ratio[j + 1] * t, np.sqrt(abs(variance))
+    return out
 
 
 def typical_error(curve: Curve) -> float:
     """Return the integral of the density's standard error."""
-    return float(node_masses(curve.log_q) @ stderr_of(curve.deviations))
+    return float(curve.masses @ stderr_of(curve.deviations))
 
 
 def is_worse_than_counting(curve: Curve, effective_draws: float) -> bool:
     """Say whether the cdf is on average less precise than the share of as many independent draws would be."""
-    masses = np.vstack([curve.ratio, curve.deviations]) * node_masses(curve.log_q)
-    below = np.cumsum(masses, axis=1)
-    p = np.clip(below[0], *BINOMIAL_RANGE)
-    return not masses[0] @ (stderr_of(below[1:]) / np.sqrt(p * (1 - p) / effective_draws)) < WORSE_THAN_COUNTING
+    masses = curve.ratio * curve.masses
+    p = np.minimum(np.maximum(masses.cumsum(), BINOMIAL_RANGE[0]), BINOMIAL_RANGE[1])
+    errors = stderr_of((curve.deviations * curve.masses).cumsum(axis=1))
+    return not masses @ (errors / np.sqrt(p * (1 - p) / effective_draws)) < WORSE_THAN_COUNTING
 
 
 def squared_error(curve: Curve, y: Array) -> float:
@@ -178,23 +198,36 @@ def squared_error(curve: Curve, y: Array) -> float:
 def normalised(curve: Curve) -> Curve:
     """Remove negative values, which occur only where there are no draws, and make the mass one."""
     ratio = np.maximum(curve.ratio, 0)
-    weights = node_masses(curve.log_q)
-    mass = weights @ ratio
-    deviations = curve.deviations - np.outer(curve.deviations @ weights, ratio / mass)
+    mass = curve.masses @ ratio
+    ratio /= mass
     local_error = None if curve.local_error is None else curve.local_error / mass
-    deviations = np.clip(deviations / mass, -1e30, 1e30).astype(np.float32)
-    return replace(curve, ratio=ratio / mass, deviations=deviations, local_error=local_error)
+    deviations = without_mass(np.divide(curve.deviations, mass, dtype=float, order="C"), curve.masses, ratio)
+    return replace(curve, ratio=ratio, deviations=deviations, local_error=local_error)
 
 
-def curve_on_mesh(
-    scale: Scale, mesh: Mesh, ends: tuple[float, float], cubics: Array, ratio: Array, deviations: Array
+@compiled
+def without_mass(rows: Array, masses: Array, ratio: Array) -> Array:
+    """Return deviations that leave the total mass alone, in single precision. NaN counts as no deviation."""
+    out = np.empty(rows.shape, np.float32)
+    for k in range(len(rows)):
+        mass = 0.0
+        for j in range(len(ratio)):
+            mass += masses[j] * (min(max(rows[k, j], -VAST), VAST) if rows[k, j] == rows[k, j] else 0.0)
+        for j in range(len(ratio)):
+            out[k, j] = min(max((rows[k, j] if rows[k, j] == rows[k, j] else 0.0) - mass * ratio[j], -VAST), VAST)
+    return out
+
+
+def curve_on_grid(
+    scale: Scale, grid: Grid, ends: tuple[float, float], cubics: Array, ratio: Array, deviations: Array
 ) -> Curve:
     """Build a normalised curve, with a tail on each open end."""
-    log_q = LogSpline(mesh.knots, cubics).with_tails(ends, mesh.closed)
-    below, above = (int(not closed) for closed in mesh.closed)
-    index = np.clip(np.arange(-CELLS * below, len(ratio) + CELLS * above), 0, len(ratio) - 1)
-    seen = mesh.knots[None, [below, -1 - above]]
-    return normalised(Curve(scale, log_q, ratio[index], deviations[:, index], seen, mesh.closed))
+    log_q = LogSpline(grid.knots, cubics).with_tails(ends, grid.closed)
+    below, above = int(not grid.closed[0]), int(not grid.closed[1])
+    index = np.arange(-CELLS * below, len(ratio) + CELLS * above)
+    ratio, deviations = ratio.take(index, mode="clip"), deviations.take(index, axis=1, mode="clip")
+    seen = np.array([[grid.knots[below], grid.knots[-1 - above]]])
+    return normalised(Curve(scale, log_q, ratio, deviations, seen, grid.closed))
 
 
 def join(pieces: Sequence[Curve], shares: Array, share_deviations: Array) -> Curve:

@@ -1,23 +1,15 @@
 """The highest-density region, on the user's scale."""
 
-from contextlib import suppress
-
 import numpy as np
 from scipy import optimize
 
 from postmarg.core.batches import stderr_of
+from postmarg.core.jit import compiled
 from postmarg.core.types import Array
 from postmarg.posterior.density.answer import Answer
-from postmarg.posterior.density.cdf import CdfTable
+from postmarg.posterior.density.cdf import CdfTable, mass_below
 from postmarg.posterior.density.mode import TIED
-from postmarg.posterior.density.smoothing import (
-    SIGNIFICANT_Z,
-    SmoothedLogDensity,
-    local_sd,
-    on_user_scale,
-    search_grid,
-    smoothed_log_density,
-)
+from postmarg.posterior.density.smoothing import SIGNIFICANT_Z, Landscape, SmoothedLogDensity
 
 # The sizes are judgements, which benchmarks/answers.py checks.
 KERNEL_WIDTHS = (0.05, 0.2, 0.6)  # in local standard deviations, tried in turn until the pieces stand clear
@@ -26,60 +18,63 @@ MOST_OF_THE_RANGE = 0.7  # a density that is level over this share of its range 
 FLAT_Z, FLAT_ERROR = 5, 0.01  # level means within that many errors, each counted as no more than 1%
 MASS_TOLERANCE = 1e-4  # the root is exact to far less, unless the mass jumps at the level
 OMITTED_HEIGHT, OMITTED_Z = 1.5, 0.7  # a peak outside the region counts from this multiple of the level, and this z
-NEAR, LEVEL_TOLERANCE = 0.1, 1e-9  # in log density
+LEVEL_TOLERANCE = 1e-9  # in log density
 
 UNSURE = "The number of pieces is uncertain: a peak or a dip lies within its error of the region's level."
 TOO_WIDE = "The region reaches the outermost draws. Take more draws, or lower the probability."
 
 
-def highest_density_region(cdf: CdfTable, prob: float, peak: Answer, already_smooth: bool) -> Answer:
+def highest_density_region(landscape: Landscape, prob: float, peak: Answer, already_smooth: bool) -> Answer:
     """Return the pieces of {f ≥ c} that hold `prob`, shaped (pieces, 2). It always contains the mode."""
+    cdf, grid, scale = landscape.cdf, landscape.grid, landscape.cdf.curve.scale
     for width in (0.0,) if already_smooth else KERNEL_WIDTHS:
-        smoothed = smoothed_log_density(cdf, width * local_sd(cdf))
+        smoothed = landscape.smoothed(width)
         level = _level(cdf, smoothed, prob)
-        if settled := _is_settled(smoothed, level):
+        ends = _crossings(grid, smoothed.height, level).reshape(-1, 2)
+        if settled := len(ends) < 2 or _is_settled(smoothed, level):
             break
-    grid, scale, ends = smoothed.x, cdf.curve.scale, _crossings(smoothed, level)
-    stderr, held = _end_errors(cdf, smoothed, ends, level), _mass_at(cdf, ends, grid)
-    doubt = "" if settled and not _leaves_out_a_peak(cdf, ends, level) else UNSURE
+    stderr, held = _end_errors(landscape, smoothed, ends, level), _mass_at(cdf, ends, grid)
+    doubt = "" if settled and not _leaves_out_a_peak(landscape, ends, level) else UNSURE
     # Beside a lone far draw, smoothing can lift a stretch of the valley that holds next to nothing.
     with np.errstate(all="ignore"):
         if len(ends) > 1 and (np.diff(held) / np.diff(scale.inverse(ends)) < np.exp(level) / OMITTED_HEIGHT**2).any():
             doubt = UNSURE
-    if _is_flat(smoothed, level, bool(peak.doubt)) or abs(np.diff(held).sum() - prob) > MASS_TOLERANCE:
+    if _is_flat(smoothed, level, bool(peak.doubt)) or abs((held[:, 1] - held[:, 0]).sum() - prob) > MASS_TOLERANCE:
         # On a flat density any region of this mass would do.
         held, stderr, doubt = np.array([[0.5 - prob / 2, 0.5 + prob / 2]]), np.full((1, 2), np.nan), TIED
         ends = cdf.inverse(held[0])[None]
-    ends = _containing(np.clip(scale.forward(np.atleast_1d(peak.value)), grid[0], grid[-1]), cdf, ends, held)
+    ends = _containing(
+        np.minimum(np.maximum(scale.forward(np.array([peak.value])), grid[0]), grid[-1]), cdf, ends, held
+    )
     below, above = scale.support.finite
     if (ends[0, 0] <= grid[0] and not below) or (ends[-1, 1] >= grid[-1] and not above):
         doubt = TOO_WIDE
-    largest_error = (1 - prob) * np.ptp(scale.inverse(grid[[0, -1]]))
-    stderr = np.fmin(stderr * np.exp(scale.log_jacobian(ends)), largest_error)
-    return Answer(on_user_scale(cdf, ends, grid), stderr, doubt)
+    lowest, highest = scale.inverse(grid[[0, -1]])
+    stderr = np.fmin(stderr * np.exp(scale.log_jacobian(ends)), (1 - prob) * (highest - lowest))
+    return Answer(landscape.on_user_scale(ends), stderr, doubt)
 
 
 def _level(cdf: CdfTable, smoothed: SmoothedLogDensity, prob: float) -> float:
     """Return the log density above which the mass is `prob`."""
+    arguments = (smoothed.x, smoothed.height, *cdf.arrays, prob)
+    return optimize.brentq(_surplus, smoothed.height.min() - 1, smoothed.height.max() + 1, arguments, LEVEL_TOLERANCE)
 
-    def surplus(level: float) -> float:
-        return np.diff(_mass_at(cdf, _crossings(smoothed, level), smoothed.x)).sum() - prob
 
-    # The heights, weighted by their mass, give the level roughly. That saves most of the search.
-    order = np.argsort(-smoothed.height)
-    masses = np.cumsum(
-        (np.exp(smoothed.height + cdf.curve.scale.log_jacobian(smoothed.x)) * np.gradient(smoothed.x))[order]
-    )
-    rough = np.interp(prob * masses[-1], masses, smoothed.height[order])
-    with suppress(ValueError):
-        return optimize.brentq(surplus, rough - NEAR, rough + NEAR, xtol=LEVEL_TOLERANCE)
-    return optimize.brentq(surplus, smoothed.height.min() - 1, smoothed.height.max() + 1, xtol=LEVEL_TOLERANCE)
+@compiled
+def _surplus(
+    level: float, x: Array, height: Array, nodes: Array, cubics: Array, ratio: Array, below: Array, prob: float
+) -> float:
+    ends, mass = _crossings(x, height, level), -prob
+    for i in range(len(ends)):
+        held = 0.0 if ends[i] <= x[0] else 1.0 if ends[i] >= x[-1] else mass_below(nodes, cubics, ratio, below, ends[i])
+        mass += held if i % 2 else -held
+    return mass
 
 
 def _is_flat(smoothed: SmoothedLogDensity, level: float, mode_is_tied: bool) -> bool:
     """Say whether most of the density lies at the level."""
-    distance, error = np.abs(smoothed.height - level), stderr_of(smoothed.deviations)
-    if np.mean(distance < FLAT_Z * np.minimum(error, FLAT_ERROR)) > MOST_OF_THE_RANGE:
+    distance, error = np.abs(smoothed.height - level), smoothed.stderr
+    if np.count_nonzero(distance < FLAT_Z * np.minimum(error, FLAT_ERROR)) > MOST_OF_THE_RANGE * len(error):
         return True
     # Modes of equal height, as in a U shape, leave the region well defined unless the rest is as high.
     return mode_is_tied and bool(np.mean(distance < SIGNIFICANT_Z * error) > MOST_OF_THE_RANGE)
@@ -96,13 +91,17 @@ def _containing(point: Array, cdf: CdfTable, ends: Array, held: Array) -> Array:
     return moved
 
 
-def _crossings(smoothed: SmoothedLogDensity, level: float) -> Array:
-    """Return the ends of the stretches above a level, a row each."""
-    x = np.concatenate([smoothed.x[:1], smoothed.x, smoothed.x[-1:]])
-    excess = np.concatenate([[-1], smoothed.height - level, [-1]])
-    before = np.flatnonzero((excess[1:] > 0) != (excess[:-1] > 0))
-    share = excess[before] / (excess[before] - excess[before + 1])
-    return (x[before] + share * (x[before + 1] - x[before])).reshape(-1, 2)
+@compiled
+def _crossings(x: Array, height: Array, level: float) -> Array:
+    """Return the ends of the stretches above a level."""
+    ends, count = np.empty(len(x) + 1), int(height[0] > level)
+    ends[0] = x[0]
+    for i in range(1, len(x)):
+        if (height[i] > level) != (height[i - 1] > level):
+            ends[count] = x[i - 1] + (height[i - 1] - level) / (height[i - 1] - height[i]) * (x[i] - x[i - 1])
+            count += 1
+    ends[count] = x[-1]
+    return ends[: count + count % 2]
 
 
 def _mass_at(cdf: CdfTable, ends: Array, grid: Array) -> Array:
@@ -112,30 +111,28 @@ def _mass_at(cdf: CdfTable, ends: Array, grid: Array) -> Array:
 
 def _is_settled(smoothed: SmoothedLogDensity, level: float) -> bool:
     """Say whether every piece, and every gap between pieces, stands clear of the level."""
-    z = (smoothed.height - level) / (np.minimum(stderr_of(smoothed.deviations), 0.5) + 1e-12)
+    z = (smoothed.height - level) / (np.minimum(smoothed.stderr, 0.5) + 1e-12)
     starts = np.flatnonzero(np.diff(z > 0, prepend=z[0] <= 0))
     clear, above = np.maximum.reduceat(np.abs(z), starts) > SIGNIFICANT_Z, z[starts] > 0
     pieces = np.flatnonzero(above)
     return len(pieces) < 2 or bool(clear[pieces[0] : pieces[-1] + 1].all())
 
 
-def _leaves_out_a_peak(cdf: CdfTable, ends: Array, level: float) -> bool:
+def _leaves_out_a_peak(landscape: Landscape, ends: Array, level: float) -> bool:
     """Say whether the curve, unsmoothed, is well above the level anywhere outside the region."""
-    x = search_grid(cdf)
-    rows = cdf.curve.density(x[~((ends[:, :1] <= x) & (x <= ends[:, 1:])).any(axis=0)])
-    return bool(
-        (rows[0] > np.maximum(OMITTED_HEIGHT * np.exp(level), np.exp(level) + OMITTED_Z * stderr_of(rows[1:]))).any()
-    )
+    x, (heights, errors), at_level = landscape.grid, landscape.unsmoothed, np.exp(level)
+    is_high = heights > np.maximum(OMITTED_HEIGHT * at_level, at_level + OMITTED_Z * errors)
+    return not ((ends[:, :1] <= x[is_high]) & (x[is_high] <= ends[:, 1:])).any(axis=0).all()
 
 
-def _end_errors(cdf: CdfTable, smoothed: SmoothedLogDensity, ends: Array, height: float) -> Array:
+def _end_errors(landscape: Landscape, smoothed: SmoothedLogDensity, ends: Array, height: float) -> Array:
     """Linearise the two conditions: equal heights at the free ends, and a fixed mass between them."""
-    x, signs = ends.ravel(), np.tile([-1, 1], len(ends))
+    cdf, x, signs = landscape.cdf, ends.ravel(), np.array([-1.0, 1.0] * len(ends))
     free = (x > smoothed.x[0]) & (x < smoothed.x[-1])
     errors = np.zeros(len(x))
     if free.any():
         x, signs = x[free], signs[free]
-        step = SLOPE_STEP * local_sd(cdf)
+        step = SLOPE_STEP * landscape.sd
         left, right = np.maximum(x - step, smoothed.x[0]), np.minimum(x + step, smoothed.x[-1])
         slope = (np.interp(right, smoothed.x, smoothed.height) - np.interp(left, smoothed.x, smoothed.height)) / (
             right - left
@@ -146,7 +143,6 @@ def _end_errors(cdf: CdfTable, smoothed: SmoothedLogDensity, ends: Array, height
         level = (heights @ lever - cdf.tail(x)[1:] @ signs) / lever.sum()
         errors[free] = stderr_of((level[:, None] - heights) / slope)
     # An end on a bound is certain only if the density there is clearly above the level.
-    clear = smoothed.x[smoothed.height - height > 2 * stderr_of(smoothed.deviations)]
-    if len(clear):
+    if not free.all() and len(clear := smoothed.x[smoothed.height - height > 2 * smoothed.stderr]):
         errors[~free] = np.abs(ends.ravel()[~free, None] - clear).min(axis=1) / 2
     return errors.reshape(ends.shape)

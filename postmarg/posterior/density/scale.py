@@ -17,7 +17,6 @@ from postmarg.core.types import Array
 from postmarg.posterior.density.stored import Entry
 
 QUARTILE = 0.6745  # of the standard normal law
-ONE_SD = [0.16, 0.84]  # the levels of its quantiles at ±1
 LARGEST_SINH = 700  # the argument that double precision allows
 ROUNDING_STEPS = 1e3  # a width of fewer floating-point steps than this is not resolved
 
@@ -38,6 +37,8 @@ class Scale:
     @cached_property
     def ends(self) -> tuple[float, float]:
         """The support on the working scale: finite where a bound is kept."""
+        if self.transformed == self.support:
+            return -math.inf, math.inf
         low, high = self.forward(np.array([self.support.lower, self.support.upper]))
         return float(low), float(high)
 
@@ -48,13 +49,16 @@ class Scale:
 
     def inverse(self, x: Array) -> Array:
         """Return y."""
-        y = self.transformed.constrain(self._before_asinh(x))
-        return np.clip(y, self.support.lower, self.support.upper)
+        return self.support.clip(self.transformed.constrain(self._before_asinh(x)))
 
     def log_jacobian(self, x: Array) -> Array:
         """Return log dy/dx."""
-        log_cosh = np.logaddexp(x, -x) - math.log(2) if self.asinh else 0.0
-        return self.transformed.log_jacobian(self._before_asinh(x)) + math.log(self.spread) + log_cosh
+        found = (
+            np.logaddexp(x, -x) + math.log(self.spread / 2)
+            if self.asinh
+            else np.full(np.shape(x), math.log(self.spread))
+        )
+        return found + self.transformed.log_jacobian(self._before_asinh(x)) if any(self.transformed.finite) else found
 
     def draws(self, u: Array) -> Array:
         """Return x for draws on the support's unconstrained scale, which keeps more digits near a bound than y."""
@@ -70,8 +74,8 @@ class Scale:
             score = (score - support.log_jacobian_slope(u)) * du_dv + transformed.log_jacobian_slope(v)
         if not self.asinh:
             return score * self.spread
-        cosh = np.hypot(1, (v - self.centre) / self.spread)
-        return score * self.spread * cosh + (v - self.centre) / self.spread / cosh
+        cosh = _cosh(sinh := (v - self.centre) / self.spread)
+        return score * self.spread * cosh + sinh / cosh
 
     def unconstrained(self, x: Array) -> Array:
         """Undo `draws`."""
@@ -91,8 +95,14 @@ class Scale:
     def stretch(self, u: Array) -> Array:
         """Return dx/du."""
         v = to_transformed(self.support, self.transformed, u)
-        dv_du = np.exp(self.support.log_jacobian(u) - self.transformed.log_jacobian(v))
-        return dv_du / (np.hypot(self.spread, v - self.centre) if self.asinh else self.spread)
+        found = (
+            1 / (self.spread * _cosh((v - self.centre) / self.spread))
+            if self.asinh
+            else np.full(np.shape(u), 1 / self.spread)
+        )
+        if self.transformed == self.support:
+            return found
+        return found * np.exp(self.support.log_jacobian(u) - self.transformed.log_jacobian(v))
 
     def stored(self) -> Entry:
         """Return the entries that a saved result holds."""
@@ -111,15 +121,11 @@ class Scale:
         return self.centre + self.spread * (np.sinh(np.clip(x, -LARGEST_SINH, LARGEST_SINH)) if self.asinh else x)
 
 
-def weighted_quantiles(x: Array, weights: Array, levels: Array | list[float]) -> Array:
-    """Return quantiles that run from the smallest draw at level 0 to the largest at level 1."""
-    if not (weights != weights[0]).any():
-        ordered, place = np.sort(x), np.multiply(levels, len(x) - 1)
-        below = np.minimum(place.astype(np.intp), len(x) - 2)
-        return ordered[below] + (place - below) * (ordered[below + 1] - ordered[below])
-    order = np.argsort(x)
-    mass = np.cumsum(weights[order]) - weights[order] / 2
-    return np.interp(mass[0] + np.multiply(levels, mass[-1] - mass[0]), mass, x[order])
+def _cosh(sinh: Array) -> Array:
+    """Return √(1 + sinh²). `np.hypot` takes ten times as long."""
+    with np.errstate(over="ignore"):
+        cosh = np.sqrt(1 + sinh * sinh)
+    return cosh if np.isfinite(cosh).all() else np.hypot(1, sinh)
 
 
 def to_transformed(support: Support, transformed: Support, u: Array) -> Array:

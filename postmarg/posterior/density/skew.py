@@ -16,10 +16,10 @@ LEAST_ROOT = 0.1  # the approximation fails near zero, so a ratio stops at a tho
 
 def rare_ratio(relative_error: Array, errors: float) -> Array:
     """Return the truth over the estimate when it is `errors` away, on the side that the error's sign gives."""
-    return np.maximum(1 + errors * np.clip(relative_error, -1, 1) / 3, LEAST_ROOT) ** 3
+    return np.maximum(1 + errors * np.minimum(np.maximum(relative_error, -1), 1) / 3, LEAST_ROOT) ** 3
 
 
 def widening(relative_error: Array) -> Array:
     """Return the factor, at least one, for the standard error of a positive estimate."""
-    error = np.clip(relative_error, 1e-12, 1)
+    error = np.minimum(np.maximum(relative_error, 1e-12), 1)
     return np.maximum((rare_ratio(error, RARE) - 1) / (FAR_OFF * error), 1)

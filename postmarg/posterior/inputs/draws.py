@@ -16,13 +16,18 @@ from postmarg.core.types import Array, Seed
 Table = Any
 Function = Callable[[Array, Array], Array]
 VIEW_WIDTH = 1024  # columns of a view: a batch of them stays in cache
+TILE = 512  # draws that are transposed at a time, so that each row is fetched from memory once
 
 
-def read_columns(table: Table, columns: Array) -> Array:
-    """Return some columns of a table as contiguous float64 rows."""
+def read_columns(table: Table, columns: Array, out: Array | None = None) -> Array:
+    """Return some columns of a table as contiguous float64 rows, in `out` if that is given."""
     consecutive = len(columns) and np.array_equal(columns, np.arange(columns[0], columns[0] + len(columns)))
-    picked = table[:, slice(columns[0], columns[-1] + 1) if consecutive else columns]
-    return np.array(picked.T, dtype=float, order="C")
+    picked = np.asarray(table[:, slice(columns[0], columns[-1] + 1) if consecutive else columns])
+    out = np.empty(picked.shape[::-1]) if out is None else out
+    step = len(picked) if picked.flags.f_contiguous else TILE
+    for start in range(0, len(picked), max(step, 1)):
+        out[:, start : start + step] = picked[start : start + step].T
+    return out
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,9 +143,13 @@ class Block:
             )
             yield columns, position, gradient
 
-    def read(self, columns: Array) -> tuple[Array, Array]:
+    def read(self, columns: Array, out: Array | None = None) -> tuple[Array, Array]:
         """Return unconstrained positions and gradients, a row per column asked for."""
-        position, gradient = read_columns(self.position, columns), read_columns(self.gradient, columns)
+        position, gradient = (None, None) if out is None else out
+        position, gradient = (
+            read_columns(self.position, columns, position),
+            read_columns(self.gradient, columns, gradient),
+        )
         if self.bounds is not None:
             for row in np.flatnonzero(np.isfinite(self.bounds[columns]).any(axis=1)):
                 support = Support(*self.bounds[columns[row]].tolist())
@@ -266,11 +275,14 @@ class Draws:
         owner = np.searchsorted(self.offsets, coordinates, side="right") - 1
         if len(owner) and owner.min() == owner.max():
             return self.blocks[owner[0]].read(coordinates - self.offsets[owner[0]])
-        position, gradient = np.empty((2, len(coordinates), self.count))
+        out = np.empty((2, len(coordinates), self.count))
         for index in np.unique(owner):
-            mine = owner == index
-            position[mine], gradient[mine] = self.blocks[index].read(coordinates[mine] - self.offsets[index])
-        return position, gradient
+            mine = np.flatnonzero(owner == index)
+            if np.ptp(mine) < len(mine):  # they lie side by side, and need no second copy
+                self.blocks[index].read(coordinates[mine] - self.offsets[index], out[:, mine[0] : mine[-1] + 1])
+            else:
+                out[0, mine], out[1, mine] = self.blocks[index].read(coordinates[mine] - self.offsets[index])
+        return out[0], out[1]
 
     def without_gradients(self, advice: str) -> "Draws":
         """Return the draws alone, with their bounds."""

@@ -5,13 +5,16 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+
 from postmarg.core.types import Array
-from postmarg.posterior.controls.regressors import Regressors
 from postmarg.posterior.density.curve import Curve
 from postmarg.posterior.density.scale import Scale
 from postmarg.posterior.density.stored import ArrayReader, ArrayWriter, Entry
-from postmarg.posterior.inputs.quantity import Quantity
-from postmarg.posterior.moments.estimate import Moments
+from postmarg.posterior.fitting.moments import Moments
+from postmarg.posterior.scores.controls.regressors import Regressors
+from postmarg.posterior.scores.quantity import Quantity
+from postmarg.posterior.tables.order import Order
 
 KNOT_FACTORS = (1, 3)  # the knots of a first fit and of a safer one, relative to the usual number
 
@@ -71,16 +74,21 @@ class StandIn:
 class Job:
     """All that one marginal needs, as plain arrays, so that any worker can run it.
 
-    `fault` is what is already known to be wrong with the gradients. `controls` are those of its conditional terms.
-    A job with a `stand_in` has no gradients of its own.
+    `order` is that of the quantity's values. `fault` is what is already known to be wrong with the gradients.
+    `controls` are those of its conditional terms. A job with a `stand_in` has no gradients of its own.
     """
 
     label: str
     quantity: Quantity
+    order: Order
     regressors: Regressors | None = None
     fault: str = ""
     controls: list[Array] | None = None
     stand_in: StandIn | None = None
+
+    def in_order(self, u: Array) -> Order:
+        """Return the order of the quantity's unconstrained values."""
+        return self.order if np.array_equal(u, self.quantity.values) else self.order.of(u)
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,7 +146,7 @@ class Method:
     legend : str
         What a plot calls it.
     fits : callable
-        Yields fits from the most precise to the safest, or none if it does not apply. The first to pass the audit wins.
+        Yields its attempts, from the most precise to the safest, or none if it does not apply. See `judge`.
     uses_gradients, uses_controls : bool
         What the pipeline must prepare: the quantity's score samples, and the regressors of its control variates.
     uses_laws : bool

@@ -5,6 +5,7 @@ It suits x = τz, whose score samples g_z / τ have no variance if τ can reach 
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 from scipy import interpolate, special
@@ -12,17 +13,17 @@ from scipy import interpolate, special
 from postmarg.core.batches import batch_mean, stderr_of
 from postmarg.core.support import Support
 from postmarg.core.types import Array
-from postmarg.posterior.conditional.laws import ConditionalLaws
-from postmarg.posterior.controls.averages import controlled_means
-from postmarg.posterior.density.curve import Curve, is_worse_than_counting, normalised
-from postmarg.posterior.density.mesh import subdivide
+from postmarg.posterior.density.curve import Curve, is_worse_than_counting, normalised, typical_error
 from postmarg.posterior.density.scale import Scale
 from postmarg.posterior.density.spline import LogSpline
-from postmarg.posterior.inputs.quantity import Quantity
-from postmarg.posterior.methods import error_terms
+from postmarg.posterior.fitting import error_terms
+from postmarg.posterior.fitting.moments import Targets, targets_of
 from postmarg.posterior.methods.base import Fit, Job, Method, Settings
 from postmarg.posterior.methods.stein import STEIN
-from postmarg.posterior.moments.estimate import Targets, targets_of
+from postmarg.posterior.scores.conditional.laws import ConditionalLaws
+from postmarg.posterior.scores.quantity import Quantity
+from postmarg.posterior.tables.averages import controlled_means
+from postmarg.posterior.tables.grid import subdivide
 
 NARROWEST = 5  # laws, which place a cusp or a pole and measure its width
 SHARP = 0.1  # of the median width: the narrowest laws then make a peak that no draw resolves
@@ -58,7 +59,7 @@ def fit(job: Job, settings: Settings) -> Fit | None:
     targets = targets_of(quantity.values, settings.weights, None)
     columns = _averages(laws, scale, knots, _along_the_line(targets, quantity, laws), job.controls, weights)
     curve = _curve(scale, knots, *columns[:, : len(knots)])
-    curve = _with_narrower_laws(curve, laws)
+    curve = error_terms.added(curve, _narrower_laws(curve, laws))
     seen, notes = np.array([[x.min(), x.max()]]), [NOTE]
     if has_pole := is_sharp and bool(x.min() < -1 and x.max() > 1):
         below, middle, above = scale.inverse(np.array([-1.0, 0, 1]))
@@ -67,7 +68,7 @@ def fit(job: Job, settings: Settings) -> Fit | None:
     # The share of the draws below the median measures how many independent ones they are worth.
     error = stderr_of(batch_mean(x < np.median(x), settings.weights)[1])
     too_noisy = is_worse_than_counting(curve, 0.25 / float(error + 1e-300) ** 2)
-    curve = error_terms.with_skew(replace(curve, seen=seen, has_pole=has_pole))
+    curve = replace(error_terms.added(curve, error_terms.skewness(curve)), seen=seen, has_pole=has_pole)
     return Fit(curve, "conditional", notes=tuple(notes), too_noisy=too_noisy, moments=moments)
 
 
@@ -129,7 +130,7 @@ def _curve(scale: Scale, knots: Array, density: Array, *errors: Array) -> Curve:
     rough = np.abs(
         interpolate.make_interp_spline(knots, log_density, k=5)(knots[:-1] + widths / 2) - pieces @ 0.5 ** np.arange(4)
     )
-    log_q = LogSpline(knots, pieces).with_tails((-np.inf, np.inf), (False, False))
+    log_q = LogSpline(knots, pieces.copy()).with_tails((-np.inf, np.inf), (False, False))
     nodes = subdivide(log_q.knots)
     rows = interpolate.make_interp_spline(knots, relative, k=1, axis=1)(np.clip(nodes, knots[0], knots[-1]))
     beyond = [TAIL_ERROR * (nodes < knots[0]), TAIL_ERROR * (nodes > knots[-1])]
@@ -139,16 +140,16 @@ def _curve(scale: Scale, knots: Array, density: Array, *errors: Array) -> Curve:
     return normalised(Curve(scale, log_q, np.ones(len(nodes)), deviations, knots[None, [0, -1]], (False, False), local))
 
 
-def _with_narrower_laws(curve: Curve, laws: ConditionalLaws) -> Curve:
-    """Add the error of a draw that the sample lacks, whose law would be narrower than any that it has."""
+def _narrower_laws(curve: Curve, laws: ConditionalLaws) -> error_terms.Term:
+    """The error of a draw that the sample lacks, whose law would be narrower than any that it has."""
     widths, nodes, scale = np.unique(np.abs(laws.slope)), curve.nodes, curve.scale
     least, fifth = widths[0], widths[:NARROWEST][-1]
     distance = scale.spread * np.sinh(nodes)
     # If the narrowest laws are alike, the width does not go on towards zero.
     height = NARROWER * (1 - least / fifth) / len(widths) * np.exp(-((distance / fifth) ** 2) / 2)
     error = height / np.hypot(distance, least / NARROWEST) * scale.spread * np.cosh(nodes)
-    return error_terms.with_local(
-        curve, np.minimum(error * np.exp(-np.maximum(curve.log_q(nodes), np.log(FAINT))), curve.ratio)
+    return error_terms.Term(
+        local=np.minimum(error * np.exp(-np.maximum(curve.log_q(nodes), np.log(FAINT))), curve.ratio)
     )
 
 
@@ -158,6 +159,19 @@ def _along_the_line(targets: Targets, quantity: Quantity, laws: ConditionalLaws)
     below, middle, above = (targets(quantity.support.constrain(laws.centre + laws.slope * t)) for t in (-1, 0, 1))
     rise, bend = (above - below) / 2, (above + below) / 2 - middle
     return targets(quantity.values[:: laws.stride]) + (rise + bend * law.t) * law.score + bend
+
+
+def best_from_gradients(job: Job, settings: Settings) -> Iterator[Fit]:
+    """Yield conditional Monte Carlo first where that is the more precise, and then the fits of "stein"."""
+    conditioned, others = fit(job, settings), STEIN.fits(job, settings)
+    if conditioned is None:
+        return others
+    first = next(others, None)
+    if first is None:
+        return iter([conditioned])
+    errors = [typical_error(own.density.as_curve()) for own in (conditioned, first)]
+    is_better = not conditioned.too_noisy and (first.too_noisy or errors[0] < errors[1])
+    return chain([conditioned] if is_better else [], [first], others)
 
 
 def _fits(job: Job, settings: Settings) -> Iterator[Fit]:

@@ -4,19 +4,19 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
 
-from postmarg.core.types import Array
-from postmarg.posterior.density.curve import Curve, curve_on_mesh
+from postmarg.core.support import Support
+from postmarg.posterior.checks import shape
+from postmarg.posterior.density.curve import Curve, curve_on_grid
 from postmarg.posterior.density.scale import Scale
 from postmarg.posterior.density.spline import at_nodes
-from postmarg.posterior.diagnostics import shape
-from postmarg.posterior.inputs.quantity import Quantity
-from postmarg.posterior.logspline.layout import Layout, Piece, Sample, sample_of
-from postmarg.posterior.logspline.penalised import SplineFit, coefficient_deviations, loosened
-from postmarg.posterior.logspline.scale_choice import Candidate, rank_for_draws
-from postmarg.posterior.methods import error_terms
+from postmarg.posterior.fitting import error_terms
+from postmarg.posterior.fitting.layout import Layout, Piece, sample_of
+from postmarg.posterior.fitting.penalised import SplineFit, coefficient_deviations, loosened
+from postmarg.posterior.fitting.scale_choice import Candidate, rank_for_draws
 from postmarg.posterior.methods.base import KNOT_FACTORS, Fit
+from postmarg.posterior.scores.quantity import Quantity
+from postmarg.posterior.tables.order import Order
 
 NEGLIGIBLE_RIVAL = 0.01  # the probability under which a rival is not worth fitting
 # Set with benchmarks/calibration.py. No candidate is exactly right, so the evidence overstates their differences.
@@ -37,48 +37,50 @@ FINITE_AT_BOUND = (
 EDGES = "The draws stop abruptly, so the support was taken to be ({:g}, {:g}). Pass bounds= to set it exactly."
 
 
-def fits(quantity: Quantity, weights: Array, reason: str) -> Iterator[Fit]:
+def fits(quantity: Quantity, order: Order) -> Iterator[Fit]:
     """Yield fits that rest on the stored values and the bounds, and on nothing else from upstream."""
-    values, declared = shape.unrounded(quantity.values, quantity.support), quantity.support
-    sample = sample_of(declared, declared.unconstrain(declared.inside(values)), weights, quantity.is_angle)
-    visible = shape.with_visible_bounds(declared, np.sort(quantity.values))
-    with_edges = None
-    if visible != declared:
-        inside = visible.inside(shape.unrounded(quantity.values, visible))
-        with_edges = replace(sample, support=visible, u=visible.unconstrain(inside))
-    for knot_factor in KNOT_FACTORS:
-        fit = _best_fit(sample, with_edges, knot_factor)
-        found = fit.density.scale.support
-        edges = "" if found == declared else EDGES.format(found.lower, found.upper)
-        yield replace(fit, notes=(reason, edges, *fit.notes))
 
+    def unconstrained(support: Support) -> Order:
+        own = order.of(shape.unrounded(quantity.values, support)) if order.has_ties else order
+        return own.mapped(support.unconstrain(support.inside(own.values)))
 
-def _best_fit(sample: Sample, with_edges: Sample | None, knot_factor: int) -> Fit:
-    """Return the log-spline with the best evidence, with at least `knot_factor` times the usual knots."""
+    declared, visible = quantity.support, shape.with_visible_bounds(quantity.support, order)
+    sample = sample_of(declared, unconstrained(declared), quantity.is_angle)
+    with_edges = None if visible == declared else replace(sample, support=visible, order=unconstrained(visible))
     candidates = rank_for_draws(sample, with_edges)
-    best = candidates[0].layout.with_at_least(knot_factor)
-    curve = error_terms.with_rivals(_whole_curve(best), _rivals(candidates, best))
+    for knot_factor in KNOT_FACTORS:
+        best = candidates[0].layout.with_at_least(knot_factor)
+        found = best.scale.support
+        notes = (
+            "" if found == declared else EDGES.format(found.lower, found.upper),
+            SEPARATE_MODES if len(best.pieces) > 1 else "",
+            FINITE_AT_BOUND if best.keeps_a_bound and not sample.is_angle else "",
+        )
+        yield Fit(_with_every_term(best, candidates), "smooth", notes=notes, outliers=sample.outliers)
 
+
+def _with_every_term(best: Layout, candidates: list[Candidate]) -> Curve:
+    """Return the curve of the chosen layout. The last three terms each build on the band so far."""
     finer = best if best.knot_factor > 1 else next(c.layout for c in candidates if c.layout.knot_factor > 1)
     factor = LOOSER_WITH_ASINH if finer.scale.asinh else LOOSER
     looser = finer.joined([spline_curve(finer.scale, piece, loosened(piece.spline, factor)) for piece in finer.pieces])
-    curve = error_terms.with_fine_detail(curve, looser)
-
     # The weights' share of the time is taken out: in a tail, it is the number of draws that counts.
-    times = [piece.spline.autocorrelation_time / float(np.mean(piece.mesh.weights**2)) for piece in best.pieces]
-    x = np.concatenate([piece.mesh.x for piece in best.pieces])
-    curve = error_terms.with_sparse_tails(curve, x, max(1.0, *times))
-    notes = [SEPARATE_MODES] if len(best.pieces) > 1 else []
-    if best.keeps_a_bound and not sample.is_angle:
-        notes.append(FINITE_AT_BOUND)
-    return Fit(
-        error_terms.with_skew(error_terms.with_crossings(curve)), "smooth", notes=tuple(notes), outliers=sample.outliers
+    time = max(1.0, *(piece.spline.autocorrelation_time / piece.table.mean_square_weight for piece in best.pieces))
+    curve, x = _whole_curve(best), np.concatenate([piece.order.values for piece in best.pieces])
+    curve = error_terms.added(
+        curve, error_terms.rivals(curve, _rivals(candidates, best)), error_terms.fine_detail(curve, looser)
     )
+    curve = error_terms.added(curve, error_terms.sparse_tails(curve, x, time))
+    curve = error_terms.added(curve, error_terms.crossings(curve))
+    return error_terms.added(curve, error_terms.skewness(curve))
 
 
 def _rivals(candidates: list[Candidate], best: Layout) -> list[tuple[float, Curve]]:
     """Return the other fits that the draws cannot rule out, each with its probability."""
-    probabilities = special.softmax([candidate.log_weight / TEMPERATURE for candidate in candidates])
+    probabilities = np.exp(
+        [(candidate.log_weight - candidates[0].log_weight) / TEMPERATURE for candidate in candidates]
+    )
+    probabilities /= probabilities.sum()
     if best.keeps_a_bound and not best.sample.is_angle:
         free = [candidate.layout.keeps_a_bound for candidate in candidates].index(False)
         probabilities[free] = max(probabilities[free], LEAST_WITHOUT_BOUNDS)
@@ -95,11 +97,12 @@ def _whole_curve(layout: Layout) -> Curve:
 
 def piece_curve(scale: Scale, piece: Piece) -> Curve:
     """Return the fit to the draws of one stretch."""
-    return error_terms.with_hidden_features(spline_curve(scale, piece, piece.spline), piece.effective_draws)
+    curve = spline_curve(scale, piece, piece.spline)
+    return error_terms.added(curve, error_terms.hidden_features(curve, piece.effective_draws))
 
 
 def spline_curve(scale: Scale, piece: Piece, spline: SplineFit) -> Curve:
     """Return a log-spline as a curve, with its sampling error and the bias that its penalty expects."""
     deviations = at_nodes(spline.cubics(coefficient_deviations(spline)))
     ratio = np.ones(deviations.shape[1])
-    return curve_on_mesh(scale, piece.mesh, piece.ends, spline.cubics(spline.theta), ratio, deviations)
+    return curve_on_grid(scale, piece.table.grid, piece.ends, spline.cubics(spline.theta), ratio, deviations)

@@ -10,10 +10,10 @@ from postmarg.core.batches import BATCHES, batch_of, mean_and_deviations
 from postmarg.core.support import Support
 from postmarg.core.types import Array
 from postmarg.posterior.density.curve import Curve
-from postmarg.posterior.density.mesh import CELLS
 from postmarg.posterior.density.scale import Scale
 from postmarg.posterior.density.spline import LogSpline
 from postmarg.posterior.methods.base import Fit, Job, Method, Settings
+from postmarg.posterior.tables.grid import CELLS
 
 NARROWEST = 0.1  # grid steps: as good as no smoothing, where SciPy refuses a width of zero
 NOTE = "The band of a KDE shows its sampling noise only. Its bias, which is about as large, is left out."

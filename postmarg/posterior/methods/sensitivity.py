@@ -8,15 +8,17 @@ import numpy as np
 from postmarg.core import sensitivity
 from postmarg.core.batches import BATCHES, batch_mean, stderr_of
 from postmarg.core.types import Array
+from postmarg.posterior.checks import identities
 from postmarg.posterior.density.curve import Curve, normalised
-from postmarg.posterior.density.mesh import build_mesh, subdivide
 from postmarg.posterior.density.scale import Scale
 from postmarg.posterior.density.spline import LogSpline
 from postmarg.posterior.density.stored import ArrayReader, ArrayWriter, Entry
-from postmarg.posterior.diagnostics import identities
-from postmarg.posterior.logspline.layout import sample_of
-from postmarg.posterior.logspline.scale_choice import rank_for_gradients
+from postmarg.posterior.fitting.layout import sample_of
+from postmarg.posterior.fitting.scale_choice import rank_for_gradients
 from postmarg.posterior.methods.base import Fit, Job, Method, Settings
+from postmarg.posterior.tables.grid import grid_of, subdivide
+from postmarg.posterior.tables.scores import places_of, score_table
+from postmarg.posterior.tables.table import table_of
 
 GRID_INTERVALS = 64  # of 8 cells each, as fine as ArviZ's KDE
 BOUND_REACH = 0.9  # the share of the draws that the density on a bound is estimated from; the rest may be a heavy tail
@@ -107,13 +109,15 @@ def _fits(job: Job, settings: Settings) -> Iterator[Fit]:
     quantity, change = job.quantity, job.quantity.change
     if change is None:
         return
-    sample = sample_of(quantity.support, change.u, settings.weights, quantity.is_angle)
+    sample = sample_of(quantity.support, job.in_order(change.u), quantity.is_angle)
     scale = rank_for_gradients(sample, change.score)[0][0].layout.scale
     below, above = np.isfinite(scale.ends)
-    mesh = build_mesh(scale.draws(sample.u), sample.weights, scale.ends, (below, above))
-    z = identities.identity_z(mesh, scale.scores(sample.u, change.score))
+    order = sample.order.mapped(scale.draws(sample.order.values))
+    places = places_of(table := table_of(grid_of(order, scale.ends, (below, above)), order), order)
+    scores = places.scores(scale.scores(change.u, change.score))
+    z = identities.identity_z(table, score_table(places, scores, np.zeros(len(order))))
     yield Fit(
-        SensitivityDensity(scale, sample.u, change.score, sample.weights, settings.shift),
+        SensitivityDensity(scale, change.u, change.score, settings.weights, settings.shift),
         "sensitivity",
         z,
         score=change.score,

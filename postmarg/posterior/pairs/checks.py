@@ -5,11 +5,11 @@ from scipy import ndimage, spatial
 
 from postmarg.core.batches import Z_LIMIT
 from postmarg.core.types import Array
+from postmarg.posterior.checks.audit import audit
 from postmarg.posterior.density.cdf import cdf_table
-from postmarg.posterior.density.scale import weighted_quantiles
-from postmarg.posterior.diagnostics.audit import audit
 from postmarg.posterior.pairs.surface import Surface
 from postmarg.posterior.pairs.tensor import subdivided
+from postmarg.posterior.tables.order import order_of
 
 PROBED = 500  # draws, whose neighbours along a curve are then far enough apart for rounding not to matter
 FLAT = 0.02  # the height over the base of a triangle of neighbours. It is about 0.25 if the draws fill a plane
@@ -41,7 +41,7 @@ def misfit(surface: Surface, y: Array, weights: Array) -> str:
         strip = np.minimum(np.floor(across * STRIPS), STRIPS - 1)
         # Every other strip is turned round, so that the tails of two neighbours meet in one window.
         place = (strip + np.where(strip % 2, 1 - along, along)) / STRIPS
-        found = audit(lambda cuts: np.clip(cuts, 0, 1)[None], place, weights)
+        found = audit(lambda cuts: np.clip(cuts, 0, 1)[None], order_of(place, weights))
         if found.z > worst:
             nearest = np.argmin(np.abs(place - np.clip([found.low, found.high], 0, 1).mean()))
             shares = f"{100 * found.observed:.2g}% of the draws, where the surface has {100 * found.expected:.2g}%"
@@ -61,7 +61,7 @@ def rounds_off_an_edge(surface: Surface, y: Array, weights: Array, effective_dra
     hull = spatial.ConvexHull(x.T, qhull_options="QJ")
     (a, b, c), at = (
         hull.equations.T[..., None],
-        weighted_quantiles(x[0], weights, (np.arange(HULL_COLUMNS) + 0.5) / HULL_COLUMNS),
+        order_of(x[0], weights).quantiles((np.arange(HULL_COLUMNS) + 0.5) / HULL_COLUMNS),
     )
     heights = -(a * at + c) / np.where(b == 0, 1e-300, b)
     low, high = np.where(b < 0, heights, -np.inf).max(axis=0), np.where(b > 0, heights, np.inf).min(axis=0)

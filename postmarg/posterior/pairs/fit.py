@@ -9,15 +9,18 @@ import numpy as np
 from scipy import ndimage, spatial, special
 
 from postmarg.core.types import Array
-from postmarg.posterior.controls.regressors import Regressors
 from postmarg.posterior.density.curve import Curve
-from postmarg.posterior.density.mesh import Mesh, build_mesh
 from postmarg.posterior.pairs import checks, penalised
-from postmarg.posterior.pairs.penalised import LogSpline, Sample, Scores
+from postmarg.posterior.pairs.controls import first_pass, second_pass
+from postmarg.posterior.pairs.penalised import PairSample, PairScores, TensorFit
 from postmarg.posterior.pairs.plane import Plane, best_plane, reach
-from postmarg.posterior.pairs.scores import first_pass, second_pass
 from postmarg.posterior.pairs.surface import Surface
 from postmarg.posterior.pairs.tensor import Axis, Tensor
+from postmarg.posterior.scores.controls.regressors import Regressors
+from postmarg.posterior.tables.grid import grid_of
+from postmarg.posterior.tables.order import order_of
+from postmarg.posterior.tables.scores import Places, places_of
+from postmarg.posterior.tables.table import table_of
 
 # Knot intervals along each axis, as a share of those of a marginal. The cost grows as their fourth power.
 WITH_SCORES, DRAWS_ALONE, FINER = 0.82, 0.6, 1.7
@@ -113,7 +116,7 @@ def _through_stand_in(job: PairJob) -> Iterator[tuple[Surface, str, float]]:
                 continue
             ends = np.array([axis.knots[[0, -1]] for axis in (sample.tensor.first, sample.tensor.second)])
             x = np.clip(np.nan_to_num(plane.draws(job.u)), ends[:, :1], ends[:, 1:])
-            drawn = Sample(sample.tensor, x, job.weights, sample.tensor.design(x))
+            drawn = PairSample(sample.tensor, x, job.weights, sample.tensor.design(x))
             divisor, rows = _log_divisor(drawn, *job.ratios)
             if job.doubts is not None and job.doubts.mean() > LEAST_DOUBT:
                 rows = np.concatenate([rows, [_log_divisor(sample, 1 + job.doubts, 1 + job.doubts)[0]]])
@@ -129,60 +132,63 @@ def _fits(job: PairJob) -> Iterator[tuple[Surface, str, float]]:
         yield _surface(job, plane, sample, coefficients, deviations), method, sample.effective_draws
 
 
-def _splines(job: PairJob) -> Iterator[tuple[Plane, Sample, Array, Array]]:
+def _splines(job: PairJob) -> Iterator[tuple[Plane, PairSample, Array, Array]]:
     """Yield the coefficients of ever safer log-splines, and their deviations, with the plane and the sample on it."""
     plane = best_plane(job.curves, job.u, job.weights)
     x = plane.draws(job.u)
-    meshes = [_mesh(row, job.weights, ends) for row, ends in zip(x, (plane.first.ends, plane.second.ends), strict=True)]
+    places = [
+        _places(row, job.weights, ends) for row, ends in zip(x, (plane.first.ends, plane.second.ends), strict=True)
+    ]
     if job.scores is not None and np.isfinite(scores := plane.scores(job.u, job.scores)).all():
         for share in (WITH_SCORES, FINER * WITH_SCORES):
             try:
-                fitted = _from_scores(job, plane, meshes, scores, share)
+                fitted = _from_scores(job, plane, x, places, scores, share)
             except (FloatingPointError, np.linalg.LinAlgError):  # beside a bound, a score sample may be enormous
                 break
             yield plane, *fitted
     for share in (DRAWS_ALONE, FINER * DRAWS_ALONE):
-        tensor = _tensor(plane, meshes, share)
-        sample = Sample(tensor, x, job.weights, tensor.design(x))
+        tensor = _tensor(plane, places, share)
+        sample = PairSample(tensor, x, job.weights, tensor.design(x))
         found = penalised.fit(sample, None)
         yield plane, sample, found.coefficients, _deviations(sample, None, found)
 
 
-def _mesh(x: Array, weights: Array, ends: tuple[float, float]) -> Mesh:
-    low, high = reach(x, ends)
-    return build_mesh(x, weights, ends, (low == ends[0], high == ends[1]))
+def _places(x: Array, weights: Array, ends: tuple[float, float]) -> Places:
+    (low, high), order = reach(x, ends), order_of(x, weights)
+    return places_of(table_of(grid_of(order, ends, (low == ends[0], high == ends[1])), order), order)
 
 
-def _tensor(plane: Plane, meshes: list[Mesh], share: float) -> Tensor:
+def _tensor(plane: Plane, places: list[Places], share: float) -> Tensor:
     """Space the knots as those of a marginal are, with two more intervals beyond the draws at each open end."""
     axes = []
-    for mesh, ends in zip(meshes, (plane.first.ends, plane.second.ends), strict=True):
-        own = mesh.knots[int(not mesh.closed[0]) : len(mesh.knots) - int(not mesh.closed[1])]
+    for along, ends in zip(places, (plane.first.ends, plane.second.ends), strict=True):
+        grid = along.table.grid
+        own = grid.filled[int(not grid.closed[0]) :]
         count = round(share * np.clip(len(own) - 1, FEWEST_INTERVALS / DRAWS_ALONE, MOST_INTERVALS / WITH_SCORES))
         inner = np.interp(np.linspace(0, len(own) - 1, count + 1), np.arange(len(own)), own)
-        low, high = reach(mesh.x, ends)
+        low, high = reach(np.array(along.table.extent), ends)
         outer = [low, (low + 2 * inner[0]) / 3, (high + 2 * inner[-1]) / 3, high]
-        axes.append(Axis(np.unique(np.concatenate([inner, np.compress(~np.repeat(mesh.closed, 2), outer)]))))
+        axes.append(Axis(np.unique(np.concatenate([inner, np.compress(~np.repeat(grid.closed, 2), outer)]))))
     return Tensor(*axes)
 
 
 def _from_scores(
-    job: PairJob, plane: Plane, meshes: list[Mesh], raw: Array, share: float
-) -> tuple[Sample, Array, Array]:
+    job: PairJob, plane: Plane, x: Array, places: list[Places], raw: Array, share: float
+) -> tuple[PairSample, Array, Array]:
     """Fit once with the basic controls, for the trend of the scores, and then again with all of them."""
     weights, regressors = job.weights, job.regressors[:: -1 if plane.swapped else 1]
-    tensor, x = _tensor(plane, meshes, share), np.array([mesh.x for mesh in meshes])
-    sample = Sample(tensor, x, weights, tensor.design(x, slopes=True))
-    samples, residuals = first_pass(meshes, raw, regressors)
+    tensor = _tensor(plane, places, share)
+    sample = PairSample(tensor, x, weights, tensor.design(x, slopes=True))
+    samples, residuals = first_pass(x, weights, raw, regressors)
     found = penalised.fit(sample, penalised.with_noise(sample, samples, residuals, np.zeros_like(raw)), rounds=1)
     trend = sample.design.evaluate(found.coefficients)[1:]
-    residuals, influence = second_pass(meshes, raw - trend, regressors)
+    residuals, influence = second_pass(places, raw - trend, regressors)
     scores = penalised.with_noise(sample, trend + residuals, residuals, influence)
     found = penalised.fit(sample, scores, found)
     return sample, found.coefficients, _deviations(sample, scores, found)
 
 
-def _deviations(sample: Sample, scores: Scores | None, found: LogSpline) -> Array:
+def _deviations(sample: PairSample, scores: PairScores | None, found: TensorFit) -> Array:
     """Return the sampling error, the bias that the penalty expects, and the distance to a looser fit."""
     detail = penalised.loosened(sample, scores, found, LOOSER).coefficients - found.coefficients
     return np.concatenate(
@@ -190,11 +196,11 @@ def _deviations(sample: Sample, scores: Scores | None, found: LogSpline) -> Arra
     )
 
 
-def _bias(tensor: Tensor, found: LogSpline) -> Array:
+def _bias(tensor: Tensor, found: TensorFit) -> Array:
     return BIAS_SHARE * np.sqrt(found.smoothing) * tensor.solve(found.factor, tensor.penalty_noise(BIAS_ROWS))
 
 
-def _log_divisor(sample: Sample, ratios: Array, held_out: Array) -> tuple[Array, Array]:
+def _log_divisor(sample: PairSample, ratios: Array, held_out: Array) -> tuple[Array, Array]:
     """Return log E[q/p | x, v] as coefficients, with deviations. They solve Σ w (ratio / divisor − 1) b = λPc."""
     tensor, design, weights = sample.tensor, sample.design, sample.weights
     variance = np.average((held_out - 1) ** 2, weights=weights) + 1e-16
@@ -210,7 +216,7 @@ def _log_divisor(sample: Sample, ratios: Array, held_out: Array) -> tuple[Array,
         )
 
     coefficients, search = np.zeros(tensor.shape), penalised.FIRST_SEARCH / 2
-    start = LogSpline(coefficients, stiffest * np.exp(-search), gram, totals(coefficients).sum(axis=0), gram)
+    start = TensorFit(coefficients, stiffest * np.exp(-search), gram, totals(coefficients).sum(axis=0), gram)
     smoothing = penalised.best_smoothing(tensor, start, search, (0, stiffest))
     factor = tensor.factor(gram + smoothing * tensor.penalty)
     for _ in range(REWEIGHTING_STEPS):
@@ -221,7 +227,7 @@ def _log_divisor(sample: Sample, ratios: Array, held_out: Array) -> tuple[Array,
     return coefficients, np.concatenate([tensor.solve(factor, sample.deviations(totals(coefficients, held_out))), bias])
 
 
-def _surface(job: PairJob, plane: Plane, sample: Sample, coefficients: Array, deviations: Array) -> Surface:
+def _surface(job: PairJob, plane: Plane, sample: PairSample, coefficients: Array, deviations: Array) -> Surface:
     """Keep the part of the errors that changes the law of v given x. The rest is the marginal's business."""
     tensor, (left, right) = sample.tensor, (axis.on_rule[0] for axis in (sample.tensor.first, sample.tensor.second))
     given_x = special.softmax(tensor.on_grid(coefficients) + np.log(tensor.second.rule[1]), axis=1) @ right

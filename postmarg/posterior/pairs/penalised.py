@@ -32,7 +32,7 @@ KEPT_CORRELATION = 0.5  # of the noise of the two score samples. A nearly singul
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class PairSample:
     """Draws on the plane, shaped (2, n), with weights of mean one."""
 
     tensor: Tensor
@@ -72,7 +72,7 @@ class Sample:
 
 
 @dataclass(frozen=True, eq=False)
-class Scores:
+class PairScores:
     """Score samples shaped (2, n), with w Ω / τ₂ for each, and their self-influence through the controls."""
 
     samples: Array
@@ -86,7 +86,7 @@ class Scores:
 
 
 @dataclass(frozen=True, eq=False)
-class LogSpline:
+class TensorFit:
     """A fit. `curvature` and `slope` are those of the objective without its penalty, and `factor` is of the whole."""
 
     coefficients: Array
@@ -96,7 +96,7 @@ class LogSpline:
     factor: Array
 
 
-def with_noise(sample: Sample, samples: Array, residuals: Array, influence: Array) -> Scores:
+def with_noise(sample: PairSample, samples: Array, residuals: Array, influence: Array) -> PairScores:
     """Weigh score samples by the local covariance of their residuals."""
     design, (a, b) = sample.design, residuals
     cell, shape = design.i * design.shape[1] + design.j, design.shape
@@ -116,10 +116,12 @@ def with_noise(sample: Sample, samples: Array, residuals: Array, influence: Arra
     if not np.isfinite(precision).all() or not np.isfinite(independent).all():
         raise FloatingPointError("The score samples overflow.")
     precision /= sample.time(design.totals(weighted, 1), independent.sum())
-    return Scores(samples, influence, precision, design.gram(precision, 1))
+    return PairScores(samples, influence, precision, design.gram(precision, 1))
 
 
-def fit(sample: Sample, scores: Scores | None, start: LogSpline | None = None, rounds: int = MOST_ROUNDS) -> LogSpline:
+def fit(
+    sample: PairSample, scores: PairScores | None, start: TensorFit | None = None, rounds: int = MOST_ROUNDS
+) -> TensorFit:
     """Alternate Newton's method with the choice of λ, until that settles."""
     information = sample.effective_draws
     if scores:
@@ -138,7 +140,7 @@ def fit(sample: Sample, scores: Scores | None, start: LogSpline | None = None, r
     return found
 
 
-def best_smoothing(tensor: Tensor, found: LogSpline, reach: float, limits: tuple[float, float]) -> float:
+def best_smoothing(tensor: Tensor, found: TensorFit, reach: float, limits: tuple[float, float]) -> float:
     """Return the λ with the highest evidence, if the objective is quadratic about a fit."""
     roughness, pull = tensor.roughness(found.coefficients)
 
@@ -153,7 +155,7 @@ def best_smoothing(tensor: Tensor, found: LogSpline, reach: float, limits: tuple
     return float(np.exp(optimize.minimize_scalar(cost, bounds=bounds, options=options).x))
 
 
-def _normal(sample: Sample) -> Array:
+def _normal(sample: PairSample) -> Array:
     """Return the coefficients of a normal law with independent coordinates."""
     parts = []
     for axis, x in zip((sample.tensor.first, sample.tensor.second), sample.x, strict=True):
@@ -162,7 +164,7 @@ def _normal(sample: Sample) -> Array:
     return np.add.outer(*parts)
 
 
-def _newton(sample: Sample, scores: Scores | None, coefficients: Array, smoothing: float) -> LogSpline:
+def _newton(sample: PairSample, scores: PairScores | None, coefficients: Array, smoothing: float) -> TensorFit:
     tensor, design = sample.tensor, sample.design
     counts, size = sample.counts.sum(axis=0) / sample.count_time, sample.effective_draws
 
@@ -191,10 +193,10 @@ def _newton(sample: Sample, scores: Scores | None, coefficients: Array, smoothin
         else:
             break
         coefficients, (value, masses, slope, pull) = coefficients + step, trial
-    return LogSpline(coefficients, smoothing, curvature, slope, factor)
+    return TensorFit(coefficients, smoothing, curvature, slope, factor)
 
 
-def sampling_deviations(sample: Sample, scores: Scores | None, found: LogSpline) -> Array:
+def sampling_deviations(sample: PairSample, scores: PairScores | None, found: TensorFit) -> Array:
     """Return the batch-mean deviations of the coefficients, by the sandwich formula."""
     rows = sample.deviations(sample.counts) / sample.count_time
     if scores:
@@ -205,7 +207,7 @@ def sampling_deviations(sample: Sample, scores: Scores | None, found: LogSpline)
     return sample.tensor.solve(found.factor, rows)
 
 
-def loosened(sample: Sample, scores: Scores | None, found: LogSpline, factor: float) -> LogSpline:
+def loosened(sample: PairSample, scores: PairScores | None, found: TensorFit, factor: float) -> TensorFit:
     """Return one Newton step towards the fit with a smaller λ."""
     tensor, smoothing = sample.tensor, found.smoothing / factor
     slope = found.slope - smoothing * tensor.roughness(found.coefficients)[1]

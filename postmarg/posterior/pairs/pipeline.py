@@ -13,17 +13,17 @@ from postmarg.core.progress import progress_bar
 from postmarg.core.threads import single_threaded, with_cores
 from postmarg.core.types import Array
 from postmarg.core.workers import shared_map
+from postmarg.posterior.checks import shape
 from postmarg.posterior.density.curve import Curve
-from postmarg.posterior.diagnostics import shape
 from postmarg.posterior.inputs.selection import Selection
-from postmarg.posterior.jobs import Member
+from postmarg.posterior.marginal.jobs import Member
+from postmarg.posterior.marginal.marginal import Marginal
+from postmarg.posterior.marginal.pipeline import Plan, owners_of, run
 from postmarg.posterior.methods.base import Job
+from postmarg.posterior.pairs.collection import Pairs
 from postmarg.posterior.pairs.fit import PairFit, PairJob, estimate
-from postmarg.posterior.pairs.scores import Joint
-from postmarg.posterior.pipeline import Plan, owners_of, run
-from postmarg.posterior.results.marginal import Marginal
-from postmarg.posterior.results.pair import Pair
-from postmarg.posterior.results.pairs import Pairs
+from postmarg.posterior.pairs.pair import Pair
+from postmarg.posterior.scores.joint import Joint
 
 MOST_QUANTITIES = 40  # whose 780 pairs take about a minute, and whose panels are half an inch wide on a poster
 MOST_DRAWS = 2**19  # a fit takes about 1 kB for each, so a longer run is thinned
@@ -67,7 +67,7 @@ def estimate_pairs(plan: Plan, selections: Sequence[Selection], progress: bool |
 def _light(job: Job) -> Job:
     """Keep only what the pairs need."""
     stand_in = job.stand_in and replace(job.stand_in, job=_light(job.stand_in.job))
-    return Job(job.label, replace(job.quantity, laws=None), stand_in=stand_in)
+    return Job(job.label, replace(job.quantity, laws=None), job.order, stand_in=stand_in)
 
 
 def _check_count(count: int) -> None:

@@ -19,7 +19,7 @@ from postmarg.core.types import Array
 from postmarg.posterior.density.curve import Curve
 from postmarg.posterior.density.scale import Scale
 from postmarg.posterior.density.stored import ArrayReader, ArrayWriter, Entry
-from postmarg.posterior.pairs.edges import Edge, edge_of, is_abrupt
+from postmarg.posterior.scores.edges import Edge, edge_of, is_abrupt
 
 FITTED_DRAWS = 1000  # m and s need only be roughly right
 TABULATED = 96  # points at which they are kept

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from postmarg.core.errors import InputError, listing, unknown_name
+from postmarg.core.errors import InputError
 from postmarg.core.types import Array
 from postmarg.sums.compound import asmussen_kroese, passage, recursion, stratified
-from postmarg.sums.compound.portfolio import Method, Portfolio
+from postmarg.sums.compound.portfolio import Portfolio
+from postmarg.sums.requests.methods import Method, named
 from postmarg.sums.requests.options import Options
 from postmarg.sums.requests.results import Results
 from postmarg.sums.requests.simulation import Kind, Request
@@ -22,13 +23,14 @@ def _by_transform(portfolio: Portfolio, request: Request, options: Options) -> R
     return solver.masses(request.points) if request.kind == "pdf" and portfolio.discrete else solver.answer(request)
 
 
-FFT = Method(
+FFT = Method[Portfolio](
     "fft",
     lambda portfolio, request, options: why_not_fft(portfolio.total, request.kind, options.grid_size),
     _by_transform,
+    solver_of,
 )
 
-METHODS: dict[str, Method] = {
+METHODS: dict[str, Method[Portfolio]] = {
     method.name: method
     for method in (
         recursion.RECURSION,
@@ -54,8 +56,8 @@ def request_at(portfolio: Portfolio, kind: Kind, points: Array) -> Request:
 def evaluate(portfolio: Portfolio, request: Request, options: Options) -> Results:
     """Estimate at every point, apart from those where the answer is known exactly."""
     results, todo = _known(portfolio, request)
-    if options.method != "auto":
-        method = _named(portfolio, request.take(todo), options)
+    if not options.is_auto:
+        method = named(METHODS, portfolio, request.take(todo), options)
         if len(todo):
             results.adopt(todo, method.run(portfolio, request.take(todo), options))
         return results
@@ -79,7 +81,7 @@ def evaluate(portfolio: Portfolio, request: Request, options: Options) -> Result
     return results
 
 
-def _in_order_of_preference(portfolio: Portfolio, request: Request, options: Options) -> list[Method]:
+def _in_order_of_preference(portfolio: Portfolio, request: Request, options: Options) -> list[Method[Portfolio]]:
     """Return the methods that "auto" tries; each takes the points that those before it left in doubt."""
     names = ["fft", "recursion", "asmussen_kroese", "passage", "stratified"]
     if portfolio.claim_range[0] < 0:
@@ -88,17 +90,6 @@ def _in_order_of_preference(portfolio: Portfolio, request: Request, options: Opt
         quick = recursion.seconds(portfolio, request.points.max(initial=0) + 1) < QUICK_RECURSION
         names = ["recursion", "fft", *names[2:]] if quick else names
     return [METHODS[name] for name in names]
-
-
-def _named(portfolio: Portfolio, request: Request, options: Options) -> Method:
-    if options.method not in METHODS:
-        raise unknown_name(options.method, ["auto", *METHODS], "method")
-    if reason := METHODS[options.method].obstacle(portfolio, request, options):
-        others = [name for name, method in METHODS.items() if not method.obstacle(portfolio, request, options)]
-        raise InputError(
-            f"method={options.method!r} does not apply here: {reason}. These do: {listing(others, 12) or 'none'}."
-        )
-    return METHODS[options.method]
 
 
 def _known(portfolio: Portfolio, request: Request) -> tuple[Results, Array]:

@@ -371,7 +371,7 @@ class Compound(Term):
         def compute(options: Options) -> Estimate:
             request = request_at(self._portfolio, kind, units)
             results: Results = replace(evaluate(self._portfolio, request, options), points=points)
-            if options.method == "auto":
+            if options.is_auto:
                 self._reference.check(replace(request, points=points), results)
             if upper is not None:
                 results.complement(request.upper != upper)
@@ -385,7 +385,7 @@ class Compound(Term):
         def compute(options: Options) -> Estimate:
             found = measure(self._portfolio, levels, options)
             found = replace(found, value=found.value * self._unit, stderr=found.stderr * self._unit)
-            if options.method == "auto":
+            if options.is_auto:
                 (self._reference.check_quantiles if measure is risk.value_at_risk else self._reference.check_tables)(
                     found
                 )

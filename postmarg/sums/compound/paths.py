@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from postmarg.core.types import Array
-from postmarg.sums.compound.portfolio import Method, Portfolio
+from postmarg.sums.compound.portfolio import Portfolio
+from postmarg.sums.requests.methods import Method
 from postmarg.sums.requests.options import DEFAULT_REPLICATIONS, Options
 from postmarg.sums.requests.results import Results
 from postmarg.sums.requests.simulation import Plan, Request
@@ -53,7 +54,7 @@ def simulation(
     obstacle: Callable[[Portfolio, Request], str],
     work: Callable[[Portfolio, Request], float],
     caveat: Callable[[Portfolio, Request], str] = lambda portfolio, request: "",
-) -> Method:
+) -> Method[Portfolio]:
     """Make a method from a kernel. `work` is the number of claims drawn and compared per replication."""
 
     def replications(portfolio: Portfolio, request: Request, options: Options) -> int:

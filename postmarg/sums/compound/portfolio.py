@@ -1,6 +1,5 @@
 """A count and a claim law, as the compound methods see them."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,9 +8,6 @@ import numpy as np
 from postmarg.core.types import Array
 from postmarg.sums.margins.base import Margin
 from postmarg.sums.margins.tails import has_mean
-from postmarg.sums.requests.options import Options
-from postmarg.sums.requests.results import Results
-from postmarg.sums.requests.simulation import Request
 from postmarg.sums.transform.counts import Count
 from postmarg.sums.transform.total import Block, Total, times
 
@@ -81,15 +77,6 @@ class Portfolio:
     def claim_excess(self, t: Array) -> Array:
         """Return E(X − t)⁺."""
         return self.total.blocks[0].excess(t)
-
-
-@dataclass(frozen=True)
-class Method:
-    """One `method=`: `obstacle` says why it does not apply or would take too long, and `run` answers a request."""
-
-    name: str
-    obstacle: Callable[[Portfolio, Request, Options], str]
-    run: Callable[[Portfolio, Request, Options], Results]
 
 
 def needs_nonnegative_claims(portfolio: Portfolio) -> str:

@@ -12,9 +12,10 @@ from functools import partial
 import numpy as np
 
 from postmarg.core.types import Array
-from postmarg.sums.compound.portfolio import Method, Portfolio, needs_nonnegative_claims
+from postmarg.sums.compound.portfolio import Portfolio, needs_nonnegative_claims
 from postmarg.sums.margins.discrete import Discrete
 from postmarg.sums.numerics.logs import log_sum
+from postmarg.sums.requests.methods import Method
 from postmarg.sums.requests.options import Options
 from postmarg.sums.requests.results import Results
 from postmarg.sums.requests.simulation import Request

@@ -7,14 +7,13 @@ from functools import partial
 import numpy as np
 
 from postmarg.core.types import Array
-from postmarg.sums.compound.evaluation import INFINITE_MEAN, evaluate, request_at, solver_of
+from postmarg.sums.compound.evaluation import FFT, INFINITE_MEAN, METHODS, evaluate, request_at
 from postmarg.sums.compound.portfolio import Portfolio
 from postmarg.sums.requests import inversion
 from postmarg.sums.requests.options import Options
 from postmarg.sums.requests.quantile_search import TIE, quantiles
 from postmarg.sums.requests.results import Results
 from postmarg.sums.requests.simulation import Request
-from postmarg.sums.transform.solvers import why_not_fft
 
 ROUGH = 0.01  # the relative error that is enough while bracketing
 
@@ -22,14 +21,15 @@ ROUGH = 0.01  # the relative error that is enough while bracketing
 def value_at_risk(portfolio: Portfolio, levels: Array, options: Options) -> Results:
     """Return the smallest q with P(S ≤ q) ≥ level, for each level."""
     results, todo = Results.exact(levels), np.arange(len(levels))
-    if options.method in ("auto", "fft") and not why_not_fft(portfolio.total, "tail", options.grid_size):
-        results = quantiles(solver_of(portfolio, options), levels)
-        todo = todo[(results.doubts != "") & (options.method == "auto")]
+    method = FFT if options.is_auto else METHODS.get(options.method)
+    if method and method.solver and not method.obstacle(portfolio, request_at(portfolio, "tail", levels[:0]), options):
+        results = quantiles(method.solver(portfolio, options), levels)
+        todo = todo[(results.doubts != "") & (options.is_auto)]
     for index in todo:
         root = _solve(portfolio, float(levels[index]), options)
-        method = next(filter(None, root.results.methods[::-1]), "")
+        name = next(filter(None, root.results.methods[::-1]), "")
         value, stderr = np.array([[root.at], [root.stderr]])
-        methods, doubts = np.array([[method], [root.doubt]], dtype=object)
+        methods, doubts = np.array([[name], [root.doubt]], dtype=object)
         results.adopt_if_better(np.array([index]), Results(levels[[index]], value, stderr, methods, doubts))
     return results
 

@@ -10,19 +10,8 @@ from scipy import linalg, special
 from postmarg.core.errors import InputError
 from postmarg.core.types import Array
 from postmarg.sums.copulas.base import Conditional, Copula, Latent, check_range
+from postmarg.sums.copulas.factors import SINGULAR, Factors
 from postmarg.sums.margins.base import Link
-
-SINGULAR = 1e-10
-
-
-@dataclass(frozen=True, eq=False)
-class Factors:
-    """A correlation matrix C with `root` @ `root`.T = C, principal components first; and C⁻¹ if it exists."""
-
-    matrix: Array
-    root: Array
-    precision: Any
-    log_determinant: float
 
 
 class Gaussian(Copula):
@@ -50,7 +39,7 @@ class Gaussian(Copula):
         self.dimension = len(self.correlation)
         off_diagonal = self.correlation[~np.eye(self.dimension, dtype=bool)]
         self.exchangeable = bool((off_diagonal == off_diagonal[:1]).all())
-        self.has_density = self.factors(self.dimension).precision is not None
+        self.has_density = not self.factors(self.dimension).is_singular
 
     @classmethod
     def from_tau(cls, tau: ArrayLike) -> "Gaussian":
@@ -88,18 +77,12 @@ class Gaussian(Copula):
     def factors(self, n: int) -> Factors:
         """Return the factorisations in n dimensions."""
         if n not in self._known:
-            matrix = np.where(np.eye(n, dtype=bool), 1.0, self.correlation)
-            variances, axes = np.linalg.eigh(matrix)
-            if variances[0] < -1e-8:
+            if (least := (found := Factors(self.correlation, n)).variances[0]) < -1e-8:
                 raise InputError(
                     f"This is not a correlation matrix in {n} dimensions: it has the negative eigenvalue "
-                    f"{variances[0]:.3g}. Move the correlations towards zero, or use the nearest valid matrix."
+                    f"{least:.3g}. Move the correlations towards zero, or use the nearest valid matrix."
                 )
-            keep = np.flatnonzero(variances > SINGULAR)[::-1]
-            precision = (axes / variances) @ axes.T if len(keep) == n else None
-            self._known[n] = Factors(
-                matrix, (axes * np.sqrt(np.abs(variances)))[:, keep], precision, np.log(variances[keep]).sum()
-            )
+            self._known[n] = found
         return self._known[n]
 
     def check_dimension(self, n: int) -> None:
@@ -132,12 +115,12 @@ class Gaussian(Copula):
         return ((latent.values * self.log_gradient(latent)).sum(axis=0) - factors.log_determinant) / 2
 
     def log_gradient(self, latent: Latent) -> Array:
-        return latent.values - self.factors(len(latent.values)).precision @ latent.values
+        return latent.values - self.factors(len(latent.values)).solve(latent.values)
 
     def conditional(self, latent: Latent, given_frailty: bool = False) -> Conditional:
-        precision = self.factors(len(latent.values)).precision
-        diagonal = np.diag(precision)
-        return _NormalGiven(latent.values - precision @ latent.values / diagonal[:, None], diagonal**-0.5)
+        factors = self.factors(len(latent.values))
+        diagonal = factors.inverse_diagonal
+        return _NormalGiven(latent.values - factors.solve(latent.values) / diagonal[:, None], diagonal**-0.5)
 
 
 class Independence(Gaussian):
@@ -161,9 +144,6 @@ class Independence(Gaussian):
 
     def check_dimension(self, n: int) -> None:
         pass
-
-    def factors(self, n: int) -> Factors:
-        return Factors(np.eye(n), np.eye(n), np.eye(n), 0.0)
 
     def draw(self, uniforms: Array) -> Latent:
         return Latent(special.ndtri(uniforms))

@@ -10,7 +10,8 @@ from scipy import special
 
 from postmarg.core.types import Array
 from postmarg.sums.copulas.base import Conditional, Copula, Latent, check_range
-from postmarg.sums.copulas.gaussian import Factors, Gaussian
+from postmarg.sums.copulas.factors import Factors
+from postmarg.sums.copulas.gaussian import Gaussian
 from postmarg.sums.margins.base import Link, Margin
 from postmarg.sums.margins.general import standard_family
 from postmarg.sums.numerics.logs import log_normal_pdf
@@ -112,19 +113,18 @@ class StudentT(Copula):
 
     def log_density(self, latent: Latent) -> Array:
         t, factors = latent.t_values, self.factors(len(latent.values))
-        joint = log_t_density((t * (factors.precision @ t)).sum(axis=0), self.df, len(t)) - factors.log_determinant / 2
+        joint = log_t_density((t * factors.solve(t)).sum(axis=0), self.df, len(t)) - factors.log_determinant / 2
         return joint - log_t_density(t**2, self.df).sum(axis=0)
 
     def log_gradient(self, latent: Latent) -> Array:
         t, nu = latent.t_values, self.df
-        pull = self.factors(len(t)).precision @ t
+        pull = self.factors(len(t)).solve(t)
         along_t = (nu + 1) * t / (nu + t**2) - (nu + len(t)) * pull / (nu + (t * pull).sum(axis=0))
         return along_t * np.exp(log_normal_pdf(latent.values) - log_t_density(t**2, nu))
 
     def conditional(self, latent: Latent, given_frailty: bool = False) -> Conditional:
         t, n = latent.t_values, len(latent.values)
-        precision = self.factors(n).precision
-        pull, diagonal = precision @ t, np.diag(precision)[:, None]
+        pull, diagonal = self.factors(n).solve(t), self.factors(n).inverse_diagonal[:, None]
         if given_frailty:
             return _Given(self, t - pull / diagonal, np.exp(latent.log_frailty) / np.sqrt(diagonal), None)
         others = np.maximum((t * pull).sum(axis=0) - pull**2 / diagonal, 0)  # their squared Mahalanobis length

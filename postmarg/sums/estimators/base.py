@@ -55,7 +55,7 @@ class Estimator:
 def needs_density(model: Model) -> str:
     """Refuse a singular copula."""
     is_elliptical = isinstance(model.base, Gaussian | StudentT) and not model.independent
-    singular = is_elliptical and model.base.factors(model.n).precision is None  # type: ignore[attr-defined]
+    singular = is_elliptical and model.base.factors(model.n).is_singular  # type: ignore[attr-defined]
     return "the correlation matrix is singular, so the terms have no joint density" if singular else ""
 
 

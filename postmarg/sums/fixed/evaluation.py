@@ -1,11 +1,11 @@
 """Answer a request about a fixed sum with a named method, or with the best one at each point."""
 
 from collections.abc import Iterator
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
 
-from postmarg.core.errors import InputError, listing, unknown_name
+from postmarg.core.errors import InputError
 from postmarg.core.types import Array
 from postmarg.sums.estimators import ESTIMATORS
 from postmarg.sums.estimators.base import NAMES, Estimator, Setup
@@ -13,6 +13,7 @@ from postmarg.sums.fixed import choice, solvers
 from postmarg.sums.model import Model
 from postmarg.sums.numerics.logs import leave_one_out
 from postmarg.sums.requests.deterministic import table_error
+from postmarg.sums.requests.methods import Method, named
 from postmarg.sums.requests.options import DEFAULT_REPLICATIONS, Options
 from postmarg.sums.requests.results import UNDERFLOW, Results
 from postmarg.sums.requests.simulation import Kind, Plan, Request
@@ -36,32 +37,23 @@ def request_at(model: Model, kind: Kind, points: Array) -> Request:
     return Request(kind, points, (points >= model.centre) | (kind == "stop_loss"))
 
 
-def named(model: Model, request: Request, options: Options) -> None:
-    """Refuse a method that does not exist or apply, saying why and which do."""
-    reasons = {name: partial(estimator.why_not, model, request) for name, estimator in ESTIMATORS.items()}
-    reasons |= {name: partial(solvers.why_not, name, model, request.kind, options) for name in solvers.NAMES}
-    if options.method not in reasons:
-        raise unknown_name(options.method, ["auto", *reasons], "method", most=30)
-    if reason := reasons[options.method]():
-        names = [name for name, why_not in reasons.items() if not why_not()]
-        others = f"These do: {listing(['auto', *names], 30)}." if names else "No method does."
-        raise InputError(f"method={options.method!r} does not apply here: {reason}. {others}")
-
-
 def evaluate(model: Model, request: Request, options: Options) -> Results:
     """Estimate at every point: without simulation where that can be done, and by simulation where doubt remains."""
     results, todo = _known(model, request)
-    if options.method != "auto":
-        named(model, request.take(todo), options)
+    if not options.is_auto:
+        method = named(METHODS, model, request.take(todo), options)
+        if len(todo):
+            results.adopt(todo, method.run(model, request.take(todo), options))
+        return results
     results.stderr[todo] = np.inf
-    for solver in solvers.applicable(model, request.kind, len(todo), options):
-        results.adopt_if_better(todo, solver.answer(request.take(todo)))
+    for method in solvers.worth_trying(model, request, len(todo), options) if len(todo) else ():
+        results.adopt_if_better(todo, method.run(model, request.take(todo), options))
         value, error = results.value[todo], results.stderr[todo]
         is_in_a_gap = (value <= error) & (results.doubts[todo] == "")
         if not len(todo := todo[~((error <= GOOD_ENOUGH * value) | is_in_a_gap)]):
             break
     todo = todo[(results.doubts[todo] != "") | (results.methods[todo] == "")]
-    if len(todo) and options.method not in solvers.NAMES:
+    if len(todo):
         results.adopt_if_better(todo, simulated(model, request.take(todo), options))
     return results
 
@@ -71,8 +63,8 @@ def masses(model: Model, points: Array, options: Options) -> Results:
     if options.method not in ("auto", "fft", "crude"):
         raise InputError(f'pmf takes method="fft" or "crude", but got {options.method!r}.')
     if options.method == "fft":
-        named(model, request_at(model, "tail", points), options)
-    if options.method != "crude" and not solvers.why_not("fft", model, "tail", options):
+        named(METHODS, model, request_at(model, "tail", points), options)
+    if options.method != "crude" and not solvers.FFT.obstacle(model, request_at(model, "tail", points), options):
         return Fourier(model.total, options.grid_size, options.rel_error).masses(points)
     results = Results.exact(points)
     index = np.flatnonzero(np.isfinite(points) & (points >= model.support.lower) & (points <= model.support.upper))
@@ -106,7 +98,7 @@ def _known(model: Model, request: Request) -> tuple[Results, Array]:
 def simulated(model: Model, request: Request, options: Options) -> Results:
     """Estimate by simulation. Points outside the support of the sum are exact."""
     results, inside = _known(model, request)
-    if len(inside) and options.method != "auto":
+    if len(inside) and not options.is_auto:
         estimator = ESTIMATORS[options.method]
         _run(model, request, inside, estimator, options.replications or DEFAULT_REPLICATIONS, options, results)
         if estimator.one_sided:
@@ -197,3 +189,14 @@ def _run(
     plan = estimator.plan(model, request.take(index), Setup(count, options.seed.spawn(1)[0], options.shift))
     unit = {"pdf": 1 / model.width, "tail": 1.0, "stop_loss": model.width}[request.kind]
     results.record(index, options.run(plan, count, estimator.name), estimator.name, unit)
+
+
+def _simulating(estimator: Estimator) -> Method[Model]:
+    return Method(
+        estimator.name,
+        lambda model, request, options: estimator.why_not(model, request),
+        lambda model, request, options: simulated(model, request, replace(options, method=estimator.name)),
+    )
+
+
+METHODS = {method.name: method for method in (*map(_simulating, ESTIMATORS.values()), *solvers.SOLVERS)}

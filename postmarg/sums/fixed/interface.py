@@ -348,11 +348,11 @@ class Sum:
             results = evaluate(self.model, request, options)
             # The contour uses no table, so it is checked only where a short run can tell.
             is_in_sight = kind == "tail" and (results.value > BODY).any()
-            if options.method == "auto" and (is_in_sight or not set(results.methods) <= {"", "contour"}):
+            if options.is_auto and (is_in_sight or not set(results.methods) <= {"", "contour"}):
                 self._reference.check(request, results)
             if upper is not None:
                 results.complement(request.upper != upper)
-            return results.estimate(order, say_which=options.method == "auto")
+            return results.estimate(order, say_which=options.is_auto)
 
         return answer(compute, keywords)
 
@@ -363,11 +363,11 @@ class Sum:
 
         def compute(options: Options) -> Estimate:
             results = measure(self.model, levels, options)
-            if options.method == "auto" and measure is risk.value_at_risk:
+            if options.is_auto and measure is risk.value_at_risk:
                 self._reference.check_quantiles(results)
-            elif options.method == "auto":
+            elif options.is_auto:
                 self._reference.check_tables(results)
-            return results.estimate(order, say_which=options.method == "auto")
+            return results.estimate(order, say_which=options.is_auto)
 
         return answer(compute, keywords)
 

@@ -8,10 +8,11 @@ from scipy import interpolate, special
 from postmarg.core.types import Array
 from postmarg.sums.estimators import ESTIMATORS, importance
 from postmarg.sums.fixed import choice, order_statistics, solvers
-from postmarg.sums.fixed.evaluation import best_methods, default_replications, evaluate, named, request_at, simulated
+from postmarg.sums.fixed.evaluation import METHODS, best_methods, default_replications, evaluate, request_at, simulated
 from postmarg.sums.model import Model
 from postmarg.sums.numerics.logs import log_normal_pdf
 from postmarg.sums.requests import inversion, quantile_search
+from postmarg.sums.requests.methods import named
 from postmarg.sums.requests.options import DEFAULT_REPLICATIONS, Options
 from postmarg.sums.requests.results import Results
 from postmarg.sums.requests.simulation import Request
@@ -25,18 +26,26 @@ INFINITE_MEAN = "A term has an infinite mean, so every stop-loss premium and exp
 
 def value_at_risk(model: Model, levels: Array, options: Options) -> Results:
     """Return the least x with F(x) ≥ level, for each level."""
-    if options.method != "auto":
-        sides = np.unique(levels > 0.5)
-        named(model, Request("tail", np.full(len(sides), model.centre), sides), options)
+    sides = np.unique(levels > 0.5)
+    request = Request("tail", np.full(len(sides), model.centre), sides)
+    if not options.is_auto:
+        solve = named(METHODS, model, request, options).solver
+        return (
+            quantile_search.quantiles(solve(model, options), levels)
+            if solve
+            else _by_simulation(model, levels, options)
+        )
     results, todo = Results.exact(levels), np.arange(len(levels))
-    for solver in solvers.applicable(model, "tail", solvers.ROOT_CALLS * len(levels), options):
-        mine = todo[(np.minimum(levels, 1 - levels)[todo] >= solver.deepest) | (options.method != "auto")]
+    for method in solvers.worth_trying(model, request, solvers.ROOT_CALLS * len(levels), options):
+        assert method.solver is not None
+        solver = method.solver(model, options)
+        mine = todo[np.minimum(levels, 1 - levels)[todo] >= solver.deepest]
         if len(mine):
             results.adopt_if_better(mine, quantile_search.quantiles(solver, levels[mine]))
             todo = np.setdiff1d(todo, mine[results.doubts[mine] == ""])
         if not len(todo):
             break
-    if len(todo) and options.method not in solvers.NAMES:
+    if len(todo):
         results.adopt_if_better(todo, _by_simulation(model, levels[todo], options))
     return results
 
@@ -45,8 +54,8 @@ def expected_shortfall(model: Model, levels: Array, options: Options) -> Results
     """Return the mean of the worst 1 − level of the outcomes."""
     if not model.total.has_mean(upper=True):
         return replace(Results.exact(levels, np.inf), notes=[INFINITE_MEAN])
-    if options.method != "auto":
-        named(model, request_at(model, "stop_loss", np.array([model.centre + model.width])), options)
+    if not options.is_auto:
+        named(METHODS, model, request_at(model, "stop_loss", np.array([model.centre + model.width])), options)
     quantiles = value_at_risk(model, levels, options)
     return inversion.shortfall(quantiles, lambda x: evaluate(model, request_at(model, "stop_loss", x), options))
 
@@ -102,7 +111,7 @@ def _one_level(model: Model, level: float, options: Options) -> Results:
     value = model.unstraighten(np.array([sign * root.at]))
     stderr, doubts = root.stderr / model.straighten_slope(value), np.array([root.doubt], dtype=object)
     found = Results(np.array([level]), value, stderr, root.results.methods[1:2], doubts, root.results.dof)
-    if root.doubt and options.method == "auto":
+    if root.doubt and options.is_auto:
         size = options.replications or default_replications(3 * model.n)
         found.adopt_if_better(np.array([0]), _from_draws(model, found.points, options, size))
     return found
@@ -124,7 +133,7 @@ def _solve(model: Model, level: float, options: Options) -> inversion.Root:
     rough = replace(options, replications=ROUGH, progress=False, client=None)
     if target * SORTED_SAMPLE < 100 and model.n > importance.MOST_TERMS:
         low, high = inversion.narrow(lambda y: tail(y, replace(rough, method="auto")), target, low, high)
-    if options.method == "auto":
+    if options.is_auto:
         # One method must serve all three points, or their errors would not cancel in the slope.
         middle = request(np.array([(low + high) / 2]))
         method = best_methods(model, middle, options)[0]

@@ -71,6 +71,11 @@ class Options:
     progress: bool | None
     client: Any
 
+    @property
+    def is_auto(self) -> bool:
+        """Whether the choice of method is ours."""
+        return self.method == "auto"
+
     def run(self, plan: Plan, replications: int, name: str) -> Outcome:
         """Simulate a plan."""
         sobol = self.sobol is not False and plan.dimension <= 21201  # SciPy's limit

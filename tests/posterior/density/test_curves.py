@@ -7,9 +7,9 @@ from scipy import integrate, optimize, stats
 
 import postmarg
 from postmarg.core.batches import batch_mean, stderr_of
-from postmarg.posterior.density import mesh
-from postmarg.posterior.diagnostics import identities
-from tests.helpers import normals, one_variable
+from postmarg.posterior.checks import identities
+from postmarg.posterior.tables.scores import local_variance
+from tests.helpers import normals, one_variable, tabulated
 
 
 @pytest.fixture(scope="module", params=["stein", "smooth"])
@@ -46,19 +46,19 @@ def test_borrowed_variances_are_weighted_means_that_halve_with_each_step():
     rng = np.random.default_rng(0)
     counts, own = rng.uniform(50, 100, 20), rng.uniform(1, 3, 20)
     weights = counts * 0.5 ** np.abs(np.subtract.outer(np.arange(20), np.arange(20)))
-    assert mesh.local_variance(own * counts, counts) == pytest.approx(weights @ own / weights.sum(axis=1))
+    assert local_variance(own * counts, counts) == pytest.approx(weights @ own / weights.sum(axis=1))
 
 
 def test_the_identity_on_cells_equals_the_one_on_draws():
     x, weights = normals(0).ravel(), np.ones(4000)
-    score, placed = normals(1).ravel() - 1.1 * x, mesh.build_mesh(x, weights, (-np.inf, np.inf), (False, False))
-    slow, levels = [], placed.levels
-    middle = np.interp(0.5, levels, placed.knots)
-    for b in (levels**0, placed.knots - middle, *(np.cos(np.pi * k * levels) for k in range(1, 9))):
-        slope = (np.diff(b) / placed.spacing)[placed.interval]
-        mean, deviations = batch_mean(np.interp(x, placed.knots, b) * score + slope, weights)
+    table, scores = tabulated(x, score := normals(1).ravel() - 1.1 * x)
+    slow, levels, knots = [], table.levels, table.grid.knots
+    middle = np.interp(0.5, levels, knots)
+    for b in (levels**0, knots - middle, *(np.cos(np.pi * k * levels) for k in range(1, 9))):
+        slope = (np.diff(b) / np.diff(knots))[np.searchsorted(knots[:-2], x, side="right") - 1]
+        mean, deviations = batch_mean(np.interp(x, knots, b) * score + slope, weights)
         slow.append(abs(mean) / stderr_of(deviations))
-    assert identities.identity_z(placed, score) == pytest.approx(max(slow), rel=1e-5)
+    assert identities.identity_z(table, scores) == pytest.approx(max(slow), rel=1e-5)
 
 
 @settings(derandomize=True, max_examples=25, deadline=None, database=None)

@@ -142,7 +142,7 @@ def test_a_log_density_with_weights_and_bounds():
 
 def test_a_poor_surrogate_is_corrected(monkeypatch):
     twisted = misfitted(lambda z: 0.05 * np.sin(z).prod(axis=1), lambda z: 0.05 * np.cos(z) * np.sin(z[:, ::-1]))
-    monkeypatch.setattr("postmarg.posterior.surrogate.fit.best_surrogate", twisted)
+    monkeypatch.setattr("postmarg.posterior.scores.surrogate.fit.best_surrogate", twisted)
     x = normals(0, 2)
     pair = postmarg.pairs({"x": x}, log_density=-(x**2).sum(-1) / 2)["x[0]", "x[1]"]
     assert_agrees(pair.pdf(X, Y), stats.norm.pdf(X) * stats.norm.pdf(Y), 5e-3)

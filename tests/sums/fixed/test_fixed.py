@@ -46,7 +46,7 @@ def test_every_method_that_applies_agrees_with_quadrature(name):
     x = np.quantile(loss.sample(4000, rng=0).sum(axis=1), [0.1, 0.4, 0.9])
     pdf, cdf = np.transpose([by_quadrature(*margins, copula, s) for s in x])
     ran = set()
-    for method in ("auto", *solvers.NAMES, *ESTIMATORS):
+    for method in ("auto", *(own.name for own in solvers.SOLVERS), *ESTIMATORS):
         for call, truth in ((loss.pdf, pdf), (loss.cdf, cdf), (loss.sf, 1 - cdf)):
             try:
                 estimate = call(x, method=method, replications=2**14, rng=0)

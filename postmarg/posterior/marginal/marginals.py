@@ -1,0 +1,314 @@
+"""The marginals of one call."""
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from postmarg.core.errors import InputError, UnknownNameError, listing, unknown_name, warn
+from postmarg.posterior.inputs.selection import Selection
+from postmarg.posterior.marginal import notebook
+from postmarg.posterior.marginal.marginal import GRID_POINTS, Marginal
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+FIELDS = ("x", "density", "stderr")
+
+
+def _unused(name: str, taken: set[str]) -> str:
+    """Add underscores to a name until none of the user's has it, and take it."""
+    while name in taken:
+        name += "_"
+    taken.add(name)
+    return name
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Marginals(Mapping[str, Marginal]):
+    """A mapping from ArviZ's labels, such as "tau" or "beta[bmi]", to marginals.
+
+    Attributes
+    ----------
+    skipped : mapping
+        The labels that have no density, each with the reason, such as discrete, constant, or the weights.
+    cautions : tuple of str
+        Reasons for care that concern the run as a whole, such as a few divergences. They flag no marginal.
+    workers : int
+        The processes that `summary` may use.
+    source : str
+        For files and samplers' objects, what was read: the format, the chains, the weights and any burn-in.
+    stuck : tuple of str
+        The skipped labels that take so few values that their sampler may be stuck.
+    """
+
+    marginals: Mapping[str, Marginal]
+    skipped: Mapping[str, str]
+    selections: tuple[Selection, ...]
+    cautions: tuple[str, ...] = ()
+    workers: int = 1
+    source: str = ""
+    stuck: tuple[str, ...] = ()
+
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
+
+    def __getitem__(self, label: str) -> Marginal:
+        if label in self.marginals:
+            return self.marginals[label]
+        if label in self.skipped:
+            raise UnknownNameError(f"{label!r} has no density because it is {self.skipped[label]}. Tabulate its draws.")
+        raise unknown_name(label, self.marginals, "marginal")
+
+    def __contains__(self, label: object) -> bool:
+        return label in self.marginals
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.marginals)
+
+    def __len__(self) -> int:
+        return len(self.marginals)
+
+    def __repr__(self) -> str:
+        unreliable = [label for label, marginal in self.items() if not marginal.reliable]
+        parts = [f"Marginals of {listing(self) or 'nothing'}"]
+        if unreliable:
+            parts.append(f"unreliable: {listing(unreliable)}")
+        if self.skipped:
+            parts.append(f"no density: {listing(f'{k} ({why})' for k, why in self.skipped.items())}")
+        if self.cautions:
+            parts.append(f"{len(self.cautions)} caution(s)")
+        return f"<{'; '.join(parts)}>"
+
+    def _repr_html_(self) -> str:
+        """Show the first rows of the summary, and the reasons for the flags of the rest."""
+        from postmarg.posterior.marginal.summary import summarise
+
+        shown, rest = list(self)[: notebook.MOST_ROWS], list(self)[notebook.MOST_ROWS :]
+        table = summarise({label: self[label] for label in shown}, None, None, self.cautions, source=self.source)
+        flagged = {label: self[label].notes for label in rest if not self[label].reliable}
+        skipped = {label: [f"No density: {reason}."] for label, reason in self.skipped.items()}
+        more = notebook.paragraphs([f"summary() has {len(rest):,} more rows."] if rest else [])
+        return notebook.whole(table._repr_html_(), more, notebook.remarks({**flagged, **skipped}, flagged))
+
+    def to_xarray(self, points: int = GRID_POINTS) -> "xr.Dataset":
+        """Return grids, densities and errors, with the trace's dims and coords.
+
+        Each variable has dims "field", then its own, and then "point". The fields are "x", "density"
+        and "stderr". Its coordinates `<name>_method`, `<name>_reliable` and `<name>_notes` describe
+        each element. An element without a density is NaN. A name that is taken gets an underscore.
+
+        Parameters
+        ----------
+        points : int
+            In each grid.
+
+        Returns
+        -------
+        Dataset
+
+        Examples
+        --------
+        >>> x = np.random.default_rng(0).normal(size=(4, 1000, 2))
+        >>> result = postmarg.marginals({"x": x}, gradients={"x": -x})
+        >>> result.to_xarray(100)["x"].sel(field="density").shape
+        (2, 100)
+        """
+        import xarray as xr
+
+        data: dict[str, Any] = {}
+        taken = {name for selection in self.selections for name in (selection.name, *selection.coords)}
+        field, point = _unused("field", taken), _unused("point", taken)
+        coords: dict[str, Any] = {field: list(FIELDS)}
+        for selection in self.selections:
+            members = [self.marginals.get(label) for label in selection.labels]
+            if not any(members):
+                continue
+            dims, shape = tuple(selection.coords), tuple(map(len, selection.coords.values()))
+            table = np.full((len(FIELDS), len(members), points), np.nan)
+            for index, marginal in enumerate(members):
+                if marginal:
+                    table[:, index] = marginal.table(points)
+            data[selection.name] = ((field, *dims, point), table.reshape(len(FIELDS), *shape, points))
+            coords.update(selection.coords)
+            facts: dict[str, list[Any]] = {
+                "method": [m.method if m else "none" for m in members],
+                "reliable": [m.reliable if m else False for m in members],
+                "notes": [
+                    " ".join(m.notes) if m else self.skipped[label]
+                    for m, label in zip(members, selection.labels, strict=True)
+                ],
+            }
+            for fact, column in facts.items():
+                coords[_unused(f"{selection.name}_{fact}", taken)] = (dims, np.reshape(column, shape))
+        return xr.Dataset(data, coords, {"cautions": " ".join(self.cautions)} if self.cautions else {})
+
+    def summary(self, prob: float | None = None, ref_val: float | None = None) -> "pd.DataFrame":
+        """Return a row per marginal: mode, median, HDI, mean and sd, each with its standard error in a `_se` column.
+
+        The HDI's columns are its outer ends, and `hdi_pieces` says if there are gaps between them. For an
+        angle they are the ends of an arc, so the lower exceeds the upper if it crosses the seam. `prob`
+        defaults to ArviZ's "stats.ci_prob". With `ref_val`, the probability of exceeding it is added.
+        `kde_gain` estimates the KDE's squared error over ours, and `equivalent_draws` the independent draws that
+        would give as precise a mean. A moment that may not exist is False in `mean_reliable` or `sd_reliable`,
+        and is shown with "(?)". `attrs["notes"]` holds the notes by label,
+        and `attrs["cautions"]` the cautions, which are shown under the table.
+
+        Parameters
+        ----------
+        prob : float, optional
+            The probability of the HDI. By default it is ArviZ's "stats.ci_prob".
+        ref_val : float, optional
+            Also give the probability of exceeding this value.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> x = np.random.default_rng(0).normal(size=(4, 1000, 2))
+        >>> result = postmarg.marginals({"x": x}, gradients={"x": -x})
+        >>> result.summary()["sd"].round(3).tolist()
+        [1.0, 1.0]
+        """
+        from postmarg.posterior.marginal.summary import summarise
+
+        table = summarise(self, prob, ref_val, self.cautions, self.workers, self.source)
+        doubted = [
+            label
+            for label, row in zip(self, table.get("reliable", ()), strict=True)
+            if self[label].reliable and not row
+        ]
+        if doubted:
+            warn(f"Partly unreliable: {listing(doubted)}. {doubted[0]}: {table.attrs['notes'][doubted[0]][0]}")
+        return table
+
+    def report(self, prob: float | None = None, ref_val: float | None = None) -> str:
+        """Return the whole summary as text, with the notes and the skipped variables below it.
+
+        Parameters
+        ----------
+        prob : float, optional
+            The probability of the HDI. By default it is ArviZ's "stats.ci_prob".
+        ref_val : float, optional
+            Also give the probability of exceeding this value.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> x = np.random.default_rng(0).normal(size=(4, 1000, 2))
+        >>> result = postmarg.marginals({"x": x}, gradients={"x": -x})
+        >>> "x[1]" in result.report()
+        True
+        """
+        from postmarg.posterior.marginal.summary import summarise
+
+        table = summarise(self, prob, ref_val, self.cautions, self.workers, self.source)
+        labels: dict[str, list[str]] = {}
+        for label, notes in table.attrs["notes"].items():
+            for note in notes:
+                labels.setdefault(note, []).append(label)
+        for label, reason in self.skipped.items():
+            labels.setdefault(f"No density: {reason}.", []).append(label)
+        remarks = [f"{listing(names)}: {note}" for note, names in labels.items()]
+        return "\n".join([table.as_text(reasons=False), "", *remarks]) if remarks else table.as_text()
+
+    def to_arviz(self) -> "xr.Dataset":
+        """Return the curves in the layout of ArviZ 1's KDE, for ``az.plot_dist(idata, stats={"dist": curves})``.
+
+        Returns
+        -------
+        Dataset
+
+        Examples
+        --------
+        >>> x = np.random.default_rng(0).normal(size=(4, 1000, 2))
+        >>> result = postmarg.marginals({"x": x}, gradients={"x": -x})
+        >>> result.to_arviz()["x"].dims
+        ('plot_axis', 'x_dim_0', 'kde_dim')
+        """
+        if not self:
+            raise InputError("There is no density to export: every selected variable is discrete or constant.")
+        curves = self.to_xarray().reset_coords(drop=True)
+        field, *_, point = next(iter(curves.data_vars.values())).dims
+        curves = curves.isel({field: [0, 1]}).rename({field: "plot_axis", point: "kde_dim"})
+        for array in curves.data_vars.values():
+            array.attrs["kind"] = "kde"
+        return curves.assign_coords(plot_axis=["x", "y"])
+
+    def save(self, path: "str | os.PathLike[str]") -> None:
+        """Write a .nc file, which `postmarg.load` reopens whole, or the curves as .csv or .json.
+
+        Parameters
+        ----------
+        path : str or path
+            Its suffix names the format. The file is written whole or not at all.
+
+        Examples
+        --------
+        >>> x = np.random.default_rng(0).normal(size=(4, 1000, 2))
+        >>> result = postmarg.marginals({"x": x}, gradients={"x": -x})
+        >>> result.save("result.nc")
+        """
+        from postmarg.posterior.marginal.saving import save
+
+        save(self, path)
+
+    def plot(
+        self,
+        compare: str | None = None,
+        *,
+        hdi: bool | float = False,
+        ref_val: float | Mapping[str, float] | None = None,
+        difference: bool = False,
+        ax: Any = None,
+        prob: float = 0.95,
+        figsize: tuple[float, float] | None = None,
+        log: bool | str | Sequence[str] | Mapping[str, bool] | None = None,
+    ) -> Any:
+        """Draw each marginal with its pointwise error band.
+
+        Parameters
+        ----------
+        compare : {"kde", None}
+            Also draw ArviZ's KDE of the same draws.
+        hdi : bool or float
+            Shade the highest-density region, of this probability or of ArviZ's default.
+        ref_val : float or dict, optional
+            Mark a value, for all marginals or by label, with the probability on either side.
+        difference : bool
+            Draw the KDE minus the estimate instead, against the band. Where the KDE leaves the band, it is wrong.
+        ax : Axes or array of Axes, optional
+            At least one per marginal. By default a new figure is made.
+        prob : float
+            The confidence level of the band.
+        figsize : (float, float), optional
+            The size of a new figure, in inches.
+        log : bool, names or dict, optional
+            Use a logarithmic axis, which shows the density of log₁₀ x. By default a positive quantity gets one if its
+            central 80% spans two decades. True means every positive one, and a dict decides by label or variable.
+
+        Returns
+        -------
+        ndarray of Axes
+            One per marginal, flat.
+
+        Examples
+        --------
+        >>> x = np.random.default_rng(0).normal(size=(4, 1000, 2))
+        >>> result = postmarg.marginals({"x": x}, gradients={"x": -x})
+        >>> len(result.plot(compare="kde", hdi=True, ref_val=0))
+        2
+        """
+        from postmarg.plots.marginals import plot_marginals
+
+        return plot_marginals(
+            self, compare, hdi=hdi, ref_val=ref_val, difference=difference, ax=ax, prob=prob, figsize=figsize, log=log
+        )

@@ -1,1 +1,0 @@
-"""The mean and the standard deviation of a marginal, with their errors."""

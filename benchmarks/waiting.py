@@ -70,7 +70,11 @@ def on_arrays():
             "ArviZ's KDE",
             ratios(partial(theirs, values), partial(ours, values, gradients)),
         )
+    positive = {"x": np.random.default_rng(0).gamma(5, size=(4, 1000, 100))}
+    bounded = partial(ours, positive, {"x": 4 / positive["x"] - 1}, bounds={"x": (0, None)})
+    yield "Bounded parameters", "ArviZ's KDE", ratios(partial(theirs, positive), bounded)
     values, gradients = funnel(200)
+    yield "Draws alone", "ArviZ's KDE", ratios(partial(theirs, values), partial(ours, values, None))
     tree = xr.DataTree.from_dict({"posterior": dataset_from_arrays(values)})
 
     def summary(workers):

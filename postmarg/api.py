@@ -12,6 +12,8 @@ from postmarg.adapters import to_draws
 from postmarg.adapters.traces.bounds import Angles, periods_of, with_angles, with_bounds
 from postmarg.core.cluster import check_client
 from postmarg.core.errors import InputError, listing, unknown_name, warn
+from postmarg.core.jit import must_compile
+from postmarg.core.progress import tell
 from postmarg.core.types import Seed
 from postmarg.core.workers import count_workers
 from postmarg.posterior.checks.arrangement import arranged
@@ -31,6 +33,7 @@ READING = (
     *("weights", "log_weights", "reweight", "group", "discard", "thin", "nan_policy", "progress"),
     *("derived", "contrasts", "var_names", "filter_vars", "coords"),
 )
+COMPILING = "postmarg is compiling its inner loops. That takes about half a minute, and happens once after installing."
 NO_SEED = "rng= has no effect on marginals, which always give the same result for the same trace. Leave it out."
 
 
@@ -203,6 +206,8 @@ def read_selected(
     sums = sums_among(contrasts)
     (bounds, last_bounds), (circular, last_angles) = _split(bounds, sums), _split(circular, sums)
     draws = to_draws(trace, thinning=thinning, bounds=bounds, circular=circular, **source)
+    if must_compile():
+        tell(COMPILING, source.get("progress"))
     draws = with_derived(draws, derived, source.get("progress"))
     draws = with_bounds(with_angles(draws, later_angles), later_bounds)
     draws, selections = select_with_contrasts(

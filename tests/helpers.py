@@ -76,6 +76,9 @@ def misfitted(ripple, slopes):
     class Rippled:
         form: object
 
+        def __call__(self, z):
+            return self.with_gradient(z)[0]
+
         def with_gradient(self, z):
             log_q, gradient = self.form.with_gradient(z)
             return log_q + ripple(z), gradient + slopes(z)

@@ -68,11 +68,11 @@ def test_pooled_controls_stay_unbiased_with_more_variables_than_draws():
     }
     result = postmarg.marginals(values, gradients=gradients, var_names=["mu", "group[7]"])
     x, variance = np.array([-1.5, 0, 2]), 1 + np.exp(0.4 * stats.norm.ppf(np.arange(0.5, 20_000) / 20_000))
-    assert_agrees(result["mu[0]"].pdf(x), stats.norm.pdf(x), 2e-3)
+    assert_agrees(result["mu[0]"].pdf(x), stats.norm.pdf(x), 5e-4)
     assert_agrees(result["group[7]"].pdf(x), stats.norm.pdf(x[:, None], 0, np.sqrt(variance)).mean(axis=1), 5e-3)
 
 
-def test_a_long_run_is_fitted_in_segments_without_bias():
+def test_a_long_run_whose_controls_are_fitted_on_few_draws_has_no_bias():
     draws, gradients = banana(0, shape=(4, 30_000))
     assert_agrees(postmarg.marginals(draws, gradients=gradients)["x"].pdf([-1, 0, 2]), stats.norm.pdf([-1, 0, 2]), 1e-3)
 

@@ -152,3 +152,21 @@ def test_wild_outliers_and_short_runs_give_a_finite_curve(seed):
 def test_progress_bar(capsys):
     flagged({"x": X}, progress=True)
     assert "Marginals" in capsys.readouterr().err
+
+
+def test_a_seed_is_deprecated_and_changes_nothing():
+    x = normals(0)
+    with pytest.warns(DeprecationWarning, match="rng= has no effect"):
+        seeded = postmarg.marginals({"x": x}, gradients={"x": -x}, rng=5)
+    assert seeded["x"].pdf(1).value == postmarg.marginals({"x": x}, gradients={"x": -x})["x"].pdf(1).value
+
+
+@pytest.mark.filterwarnings("ignore::postmarg.PostmargWarning")
+def test_a_marginal_says_what_it_rests_on():
+    x = normals(0)
+    given = {
+        "gradients": {"gradients": {"x": -x}, "method": "smooth"},
+        "log density": {"log_density": -(x**2) / 2},
+        "draws": {"method": "smooth"},
+    }
+    assert [postmarg.marginals({"x": x}, **options)["x"].rests_on for options in given.values()] == list(given)

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from postmarg.adapters.tables.columns import is_log_weight, is_numbered_weight, is_weight, log_weight_unit
 from postmarg.adapters.traces import alignment
 from postmarg.adapters.traces.stacked import unstacked
 from postmarg.adapters.traces.trace import ADDED, SAMPLE_DIMS, WEIGHT, Trace, table
+from postmarg.adapters.traces.weight_names import is_log_weight, is_numbered_weight, is_weight, log_weight_unit
 from postmarg.core.errors import InputError, listing, unknown_name
 from postmarg.core.types import Array
 from postmarg.posterior.inputs.draws import Draws

@@ -122,14 +122,13 @@ def _with_gradient_facts(
         yield from group
         return
     group = [replace(job, fault=_fault(draws, screening, job.quantity)) for job in group]
-    changes = {job.label: job.quantity.change for job in group if job.quantity.change}
-    regressors = {}
-    if screening and changes and method.uses_controls:
-        regressors = dict(zip(changes, screening.regressors(list(changes.values())), strict=True))
+    changes = [job.quantity.change for job in group if job.quantity.change]
+    # Made one at a time, because each holds some dozens of rows of its own.
+    regressors = screening.regressors(changes) if screening and method.uses_controls else iter(())
     for job in group:
         laws = job.quantity.laws
         sets = controls.sets(laws) if laws and controls and not job.fault else None
-        yield replace(job, regressors=regressors.get(job.label), controls=sets)
+        yield replace(job, regressors=next(regressors, None) if job.quantity.change else None, controls=sets)
 
 
 def _quantities(

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from postmarg.core.cluster import ordered_map
-from postmarg.core.jit import must_compile
 from postmarg.core.progress import progress_bar, tell
 from postmarg.core.threads import single_threaded, with_cores
 from postmarg.core.types import Array
@@ -27,12 +26,9 @@ from postmarg.posterior.methods.judge import estimate
 
 TASK_VALUES = 2**15  # draws times marginals in one task for a cluster: tens of milliseconds, well above Dask's overhead
 SECONDS_EACH, SECONDS_PER_DRAW = 3e-3, 3e-7  # roughly, for one marginal on one core
-WAITING_VALUES = (
-    2**21
-)  # score samples that a result may hold, 16 MB, so that its moments can wait until they are needed
+WAITING_VALUES = 2**21  # score samples that a result may hold, 16 MB, so that its moments wait until they are needed
 LONG_SECONDS = 3  # by that count. A Deterministic and the summary each take as long again
 
-COMPILING = "postmarg is compiling its inner loops. That takes some seconds, and happens once after installing."
 LONG = (
     "Estimating {0:,} marginals will take a while, and {1:,} of them are {2!r}. To wait less, select with var_names=."
 )
@@ -122,8 +118,6 @@ def run(
 
 
 def _announce(selections: Sequence[Selection], seconds: float, progress: bool | None) -> None:
-    if must_compile():
-        tell(COMPILING, progress)
     if seconds > LONG_SECONDS:
         largest, count = max(selections, key=lambda own: len(own.labels)), sum(len(own.labels) for own in selections)
         tell(LONG.format(count, len(largest.labels), largest.name), progress)

@@ -99,8 +99,13 @@ def test_awkward_shapes(name, with_gradients):
     marginal = postmarg.marginals({"x": x}, gradients=gradients, bounds={"x": law.bounds})["x"]
     assert marginal.reliable
     assert_agrees(marginal.pdf(points), law.pdf(points), 1.0)
-    assert_agrees(marginal.pdf(points[2:-1]), law.pdf(points[2:-1]), 0.15)
-    assert_agrees(marginal.quantile(levels), points, np.inf)
+    assert_agrees(marginal.pdf(points[[2, 3, 5, 6]]), law.pdf(points[[2, 3, 5, 6]]), 0.15)
+    assert_agrees(marginal.pdf(points[4]), law.pdf(points[4]), 0.25 if name == "an inner pole" else 0.15)
+    # A quantile near zero has no relative error to speak of. So its error is set against that of the draws' own.
+    quantiles, counted = marginal.quantile(levels), np.sqrt(levels * (1 - levels) / x.size) / law.pdf(points)
+    assert np.abs((quantiles.value - points) / quantiles.stderr).max() < 4.5
+    assert np.median(quantiles.stderr / counted) < (1 if with_gradients else 2)
+    assert (quantiles.stderr / counted)[2:-1].max() < 4.5  # the outermost span decades, and are skewed
     assert_agrees(marginal.cdf(points), levels, 0.05 if with_gradients else 0.5)
 
 

@@ -43,8 +43,8 @@ def test_quantiles_with_and_without_weights():
     x, levels = normals(0).ravel(), np.linspace(0, 1, 9)
     assert order_of(x, np.ones(4000)).quantiles(levels) == pytest.approx(np.quantile(x, levels))
     weights = np.exp(x / 2)
-    slow = np.quantile(x, levels, weights=weights, method="inverted_cdf")
-    assert order_of(x, weights / weights.mean()).quantiles(levels) == pytest.approx(slow, abs=0.005)
+    found = order_of(x, weights / weights.mean()).quantiles(levels)
+    assert (x <= found[:, None]) @ weights / weights.sum() == pytest.approx(levels, abs=weights.max() / weights.sum())
 
 
 def test_spline_pieces_are_the_b_splines():

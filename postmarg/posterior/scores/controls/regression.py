@@ -26,6 +26,7 @@ OUTER, MOST_OUTER = 2.0, 5.0
 CAPPING_ROUNDS = 6  # after which few draws are taken twice
 UNUSUAL_NOISE = 3  # times the median sd
 STILL_NOISY = 0.05  # the variance of standardised score samples above which the gain over a KDE is under about 100
+VERY_NOISY = 20.0  # the same before any controls, as for the mean of a large group: even their trend is mostly noise
 CLEARLY_LESS = 0.5  # of that variance. A smaller gain is lost to the error of hundreds of coefficients
 
 
@@ -47,7 +48,8 @@ def subtract_controls(places: Places, score: Array, regressors: Regressors) -> t
     sd = np.sqrt(raw.variance)
     units = np.maximum(sd / (UNUSUAL_NOISE * np.sort(sd)[len(sd) // 2] + 1e-300), 1)
     unit, own = (units[places.interval], units[few.interval]) if units.max() > 1 else (1.0, 1.0)
-    coefficients, products = _fitted(few, raw.samples / own, raw.residual / own, regressors, draws)
+    rounds = 1 + (_variance(few, raw) > VERY_NOISY)
+    coefficients, products = _fitted(few, raw.samples / own, raw.residual / own, regressors, draws, rounds)
 
     position, gradient, z = regressors.position, regressors.gradient, places.normal_score
     basic, influence, rest = loops.combination(
@@ -103,16 +105,23 @@ def _systematic_sample(z: Array, other: Array, weights: Array, each: int) -> tup
 
 
 def _fitted(
-    places: Places, score: Array, residual: Array, regressors: Regressors, draws: Array
+    places: Places, score: Array, residual: Array, regressors: Regressors, draws: Array, rounds: int
 ) -> tuple[Array, Products]:
-    """Return the coefficients of the basic controls, and the products that correct them."""
+    """Return the coefficients of the basic controls, and the products that correct them.
+
+    The trend that `residual` lacks holds some of the noise. Each further round takes a cleaner trend out instead.
+    """
     basic, factors = basic_controls(regressors, draws)
     basic[-1], is_weighted = residual, places.weights.min() < places.weights.max()
-    grams = fold_grams(basic * np.sqrt(places.weights) if is_weighted else basic)
     ends = np.array([0, regressors.size - len(regressors.nearest), regressors.size])
-    coefficients = best_fit(grams, ends, DOUBLE_RIDGE)
-    explained, influence = predicted(coefficients, basic)
-    first = places.scores(score - explained)
+    for _ in range(rounds):
+        coefficients = best_fit(
+            fold_grams(basic * np.sqrt(places.weights) if is_weighted else basic), ends, DOUBLE_RIDGE
+        )
+        explained, influence = predicted(coefficients, basic)
+        first = places.scores(score - explained)
+        if rounds > 1:
+            basic[-1] = first.residual + explained
     if _variance(places, first) < NEGLIGIBLE_VARIANCE:
         return coefficients, NO_PRODUCTS
     # What all folds' first fits have in common is taken out in double precision. The second fit holds

@@ -58,24 +58,22 @@ def test_pooled_controls_leave_out_the_quantity_and_each_draws_own_fold(case):
         mean, sd = moments(position[others][:, rest], draws.weights[rest])
         u, g = position[others, fold], gradient[others, fold]
         slow[:, fold] = g.sum(axis=0), sd @ g, (mean - origin) @ g, ((u - mean[:, None]) * g + 1).sum(axis=0)
-    assert regressors_of(case, 7).pooled == pytest.approx(slow, abs=1e-8)
+    assert regressors_of(case, 7).further[-4:] == pytest.approx(slow, abs=1e-8)
 
 
 def test_the_combined_control_is_a_regression_on_the_other_folds(case):
     draws, position, gradient = case
-    target, slow = (position[7] - position[7].mean()) / position[7].std(), np.empty(COUNT)
+    target, slow = position[7] - position[7].mean(), np.empty(COUNT)
+    target /= np.abs(target).max()
     for fold in fold_slices(COUNT):
         rest = np.delete(np.arange(COUNT), fold)
         root = np.sqrt(draws.weights[rest])
         coefficients = np.linalg.lstsq((gradient[:, rest] * root).T, target[rest] * root)[0]
         slow[fold] = np.delete(coefficients, 7) @ np.delete(gradient[:, fold], 7, axis=0)
-    assert regressors_of(case, 7).combined[0] == pytest.approx(slow, abs=1e-7)
+    assert regressors_of(case, 7).wide[0] == pytest.approx(slow, abs=1e-7)
 
 
 def test_the_nearest_coordinates_of_a_markov_chain_are_its_neighbours(case):
-    draws, position, _ = case
-    mean, sd = moments(position, draws.weights)
-    standard = (position - mean[:, None]) / sd[:, None]
-    chosen = [int(np.abs(standard - row).max(axis=1).argmin()) for row in regressors_of(case, 7).position]
+    chosen = regressors_of(case, 7).nearest.tolist()
     assert set(chosen[:2]) == {6, 8}
     assert 7 not in chosen

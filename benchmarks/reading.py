@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.common import environment, timed
-from postmarg.adapters.files import reading
+from postmarg.adapters.formats import reading
 
 ROWS, NAMES, REPEATS = 1_000_000, [f"m--p{j}" for j in range(6)], 3
 LAYOUTS = {

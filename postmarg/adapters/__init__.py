@@ -11,9 +11,8 @@ import pandas as pd
 import xarray as xr
 
 from postmarg.adapters import stan
-from postmarg.adapters.files import reading
 from postmarg.adapters.files.stan import files_of
-from postmarg.adapters.formats import anesthetic, bilby, cobaya, emcee, getdist
+from postmarg.adapters.formats import anesthetic, bilby, cobaya, emcee, getdist, reading
 from postmarg.adapters.samplers import arrays, nutpie
 from postmarg.adapters.samplers import log_density as stored
 from postmarg.adapters.tables import frames

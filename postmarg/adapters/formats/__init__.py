@@ -1,1 +1,1 @@
-"""A file for each sampler's own layout on disk. `files/table.py` lists them."""
+"""A file for each sampler's own layout on disk. `table.py` lists them."""

@@ -14,8 +14,8 @@ from scipy import signal, special, stats
 
 import postmarg
 from postmarg.adapters import to_draws
-from postmarg.adapters.files import content, numbers, reading
-from postmarg.adapters.formats import nested
+from postmarg.adapters.files import content, numbers
+from postmarg.adapters.formats import nested, reading
 from postmarg.cli import main
 from tests.adapters.formats import layouts
 from tests.adapters.formats.layouts import A, B

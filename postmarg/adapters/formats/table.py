@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from postmarg.adapters.files import stan, tabular, trees
+from postmarg.adapters.files import stan, trees
 from postmarg.adapters.formats import (
     anesthetic,
     bilby,
@@ -16,6 +16,7 @@ from postmarg.adapters.formats import (
     montepython,
     phylogenetic,
     polychord,
+    tabular,
     ultranest,
 )
 from postmarg.adapters.traces.trace import Trace

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from postmarg.adapters.files import content, trees
-from postmarg.adapters.files.table import FORMATS, TABLE, TREE, Format
+from postmarg.adapters.formats.table import FORMATS, TABLE, TREE, Format
 from postmarg.adapters.traces.trace import Trace
 from postmarg.core.errors import InputError, listing
 

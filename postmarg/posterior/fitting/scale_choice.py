@@ -25,6 +25,7 @@ from postmarg.posterior.fitting.layout import Layout, Sample
 # In standard deviations from the quartiles: the farther 0.5% point, and the farthest draw. That point lies at 2.6
 # for a normal law, 3.2 for a logistic one, 4.5 for a Laplace one and 5.2 for Student's t with 3 degrees of freedom.
 LIGHT_TAILS, HEAVY_TAILS = (3.2, 6.0), (4.7, 12.0)
+NORMAL_REACH, USUAL_DRAWS = 2.7, 4000  # a longer run measures that point better, so its limit falls towards this
 # The densest eighth of the draws is 1.07 times as dense as the densest half for a normal law, and 1.3 for Laplace's.
 SHARP_PEAK = 1.2
 SPIKE_HEIGHT = 3.0  # standard errors of the log density; a chance spike only adds a candidate
@@ -157,7 +158,8 @@ class _Shape:
 
     @property
     def has_light_tails(self) -> bool:
-        return bool((self.reach < LIGHT_TAILS).all())
+        slack = (LIGHT_TAILS[0] - NORMAL_REACH) * min(math.sqrt(USUAL_DRAWS / len(self.sample.order)), 1)
+        return bool((self.reach < (NORMAL_REACH + slack, LIGHT_TAILS[1])).all())
 
     @property
     def has_heavy_tails(self) -> bool:

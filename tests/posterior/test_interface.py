@@ -170,3 +170,10 @@ def test_a_marginal_says_what_it_rests_on():
         "draws": {"method": "smooth"},
     }
     assert [postmarg.marginals({"x": x}, **options)["x"].rests_on for options in given.values()] == list(given)
+
+
+@pytest.mark.parametrize("bounds", [(-1e12, 1e12), (-1e30, 1e30), (-1e20, None)])
+def test_bounds_that_stand_for_none(bounds):
+    x = normals(0)
+    found, plain = (postmarg.marginals({"x": x}, gradients={"x": -x}, bounds=own)["x"] for own in ({"x": bounds}, None))
+    assert found.pdf(1).value == plain.pdf(1).value

@@ -16,6 +16,7 @@ from postmarg.posterior.inputs.selection import labels_of
 Angles: TypeAlias = str | Sequence[str] | Mapping[str, float] | None
 SECTORS = 16  # places to cut the circle; few enough that a short run can show which is emptiest
 ROUNDING = 1e-4  # of a period: π may have been stored as 3.1416
+OUT_OF_REACH = 1e7  # times the largest draw, which then keeps nine digits
 WINDING = 0.2  # a mean resultant length that 100 even angles pass once in 50, and 400 once in ten million
 
 
@@ -41,10 +42,20 @@ def with_bounds(draws: Draws, bounds: Mapping[str, Any] | None) -> Draws:
                 f"bounds= for {name!r} differs from the bounds that its sampler used, "
                 f"{tuple(variable.bounds[transformed][0].tolist())}. Leave it out."
             )
+        declared = _within_reach(variable, declared)
         free = (variable.coordinates >= 0) & ~transformed
         pending[variable.coordinates[free]] = declared[free]
         variables[name] = replace(variable, bounds=np.where(transformed[:, None], variable.bounds, declared))
     return _transformed(replace(draws, variables=variables), pending)
+
+
+def _within_reach(variable: Variable, bounds: Array) -> Array:
+    """Open bounds such as ±1e30, which stand for none: a distance from one would lose the digits of the draws."""
+    nearest = np.abs(bounds).min(axis=1)
+    for element in np.flatnonzero(np.isfinite(nearest) & (nearest > 0)):
+        if nearest[element] > OUT_OF_REACH * np.abs(read_columns(variable.values, np.array([element]))).max() > 0:
+            bounds[element] = np.where(bounds[element] * [1, -1] < 0, [-np.inf, np.inf], bounds[element])
+    return bounds
 
 
 def _by_variable(variables: Mapping[str, Variable], bounds: Mapping[str, Any]) -> dict[str, Array]:

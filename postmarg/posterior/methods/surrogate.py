@@ -25,6 +25,7 @@ FEWER, FEWEST_SIMULATED = 8, 4000  # a long sample shows a spline's bias at a ki
 # times as much in a normal tail.
 OUTER, TAPERS = 200, 1.5
 STRAY = 20  # simulated draws: the mass past the posterior's own that chance can add to twice what the sample has there
+UNSEEN = 5  # draws of the posterior. It has more mass than that beyond its outermost one in 1 run of 150
 ROUNDING = 1e-4  # of the range of the draws
 
 NOTE = "Estimated from the log density, through a surrogate. The band includes its error."
@@ -61,7 +62,12 @@ def _matches(fit: Fit, simulated: Job, drawn: Order) -> bool:
     if fit.z > Z_LIMIT or not _is_whole(curve, ends):
         return False
     cdf, allowed = cdf_table(curve).on_user_scale, 0.0 if fit.method == "smooth" else STEIN.variance_allowed
-    return not _has_stray_mass(cdf, simulated.order.values, ends) and audit(cdf, simulated.order, allowed).z <= Z_LIMIT
+    # Score samples can show a tail, such as the neck of a funnel, that the simulated chains seldom enter.
+    stray = max(STRAY / len(simulated.order), 0 if fit.method == "smooth" else UNSEEN / len(drawn))
+    return (
+        not _has_stray_mass(cdf, simulated.order.values, ends, stray)
+        and audit(cdf, simulated.order, allowed).z <= Z_LIMIT
+    )
 
 
 def _carried_over(fit: Fit, simulated: Job, job: Job, way_back: WayBack, weights: Array) -> Fit:
@@ -84,11 +90,11 @@ def _as_far_as_it_goes(quantity: Quantity, ordered: Array) -> Support:
     return Support(*ends)
 
 
-def _has_stray_mass(cdf: Callable[[Array], Array], simulated: Array, y: Array) -> bool:
+def _has_stray_mass(cdf: Callable[[Array], Array], simulated: Array, y: Array, stray: float) -> bool:
     """A spline can bulge in a wide gap of the sample's far tail, where a few stuck draws leave the audit no power."""
     below, up_to = cdf(np.array([y.min(), y.max()]))[0]
     shares = np.array([np.mean(simulated < y.min()), np.mean(simulated > y.max())])
-    return bool((np.array([below, 1 - up_to]) > 2 * shares + STRAY / len(simulated)).any())
+    return bool((np.array([below, 1 - up_to]) > 2 * shares + stray).any())
 
 
 def _is_whole(curve: Curve, y: Array) -> bool:

@@ -3,11 +3,12 @@
 from itertools import combinations_with_replacement
 
 import numpy as np
-from scipy import spatial, stats
+from scipy import linalg, spatial, stats
 
 from postmarg.core.batches import Z_LIMIT, batch_mean, stderr_of
 from postmarg.core.types import Array
 from postmarg.posterior.checks.identities import LARGEST_SHOWN, OUT_OF_STEP, z_scores
+from postmarg.posterior.scores.surrogate.frame import whitening
 from postmarg.posterior.scores.surrogate.polynomial import monomials, terms
 
 LAGS = (-2, -1, 1, 2)
@@ -170,8 +171,7 @@ def from_the_sample(z: Array, weights: Array, simulated: Array, worth: float) ->
     Draws that lack a tail also understate their error, so it is at least that of `worth` draws of the surrogate.
     """
     simulated = simulated[:: len(simulated) // COMPARED + 1]
-    centre, spread = simulated.mean(axis=0), simulated.std(axis=0)
-    ours, theirs = (3 * np.tanh((points - centre) / spread / 3).T for points in (z, simulated))
+    ours, theirs = _bounded(z, simulated)
     triples = _most_different(ours, weights, theirs)
     low, high = np.quantile(theirs[triples].prod(axis=1), [IN_A_TAIL, 1 - IN_A_TAIL], axis=1, keepdims=True)
 
@@ -189,9 +189,19 @@ def from_the_sample(z: Array, weights: Array, simulated: Array, worth: float) ->
 
 def centred_moments(z: Array, simulated: Array) -> Array:
     """Return each bounded coordinate and its square at the draws, less their means in the surrogate's sample."""
-    centre, spread = simulated.mean(axis=0), simulated.std(axis=0)
-    ours, theirs = (3 * np.tanh((points - centre) / spread / 3).T for points in (z, simulated))
+    ours, theirs = _bounded(z, simulated)
     return np.vstack([ours**k - np.mean(theirs**k, axis=1, keepdims=True) for k in (1, 2)])
+
+
+def _bounded(z: Array, simulated: Array) -> tuple[Array, Array]:
+    """Whiten both by the surrogate's sample, and pull in their tails.
+
+    z was whitened by the draws themselves, in which a short run in many dimensions looks narrower than its own law.
+    """
+    centre, root = whitening(simulated.T)
+    ours, theirs = (linalg.solve_triangular(root, (points - centre).T, trans="T") for points in (z, simulated))
+    spread = theirs.std(axis=1, keepdims=True)
+    return 3 * np.tanh(ours / spread / 3), 3 * np.tanh(theirs / spread / 3)
 
 
 def _most_different(ours: Array, weights: Array, theirs: Array) -> Array:

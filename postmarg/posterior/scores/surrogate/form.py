@@ -69,7 +69,7 @@ class Smooth:
 
     def with_units(self, units: int, rng: np.random.Generator) -> Self:
         """Add random units that change next to nothing, up to `units` in all."""
-        size, new = len(self.slope), units - len(self.heights)
+        size, new = len(self.slope), max(units - len(self.heights), 0)
         return replace(
             self,
             directions=np.hstack([self.directions, rng.normal(0, NEW_UNIT / size**0.5, (size, new))]),
@@ -203,7 +203,7 @@ class LogDensity:
 
     def with_units(self, units: int, rng: np.random.Generator) -> Self:
         """Add random units that change next to nothing, up to `units` in all."""
-        new = rng.normal(0, NEW_HEIGHT, (units - len(self.bends), len(self.root)))
+        new = rng.normal(0, NEW_HEIGHT, (max(units - len(self.bends), 0), len(self.root)))
         bends, funnel = np.vstack([self.bends, new]), np.pad(self.funnel, (0, len(new)))
         return replace(self, smooth=self.smooth.with_units(units, rng), bends=bends, funnel=funnel)
 

@@ -35,6 +35,13 @@ EXACT, ENOUGH, NEARLY_NORMAL = 2e-4, 3e-3, 0.015
 
 MILD = 0.25  # the error of the normal law alone. Past it, a polynomial that fits the draws can have peaks beside them
 
+NARROWING = (
+    0.25  # the change in the log of a width over one sd, from which a funnel is tried. Chance gives under half that
+)
+STRAIGHT = 0.05  # the sd of the argument of its unit, which is then nearly a straight line
+FUNNEL_BETTER = 0.2  # a ratio of its error to that of the plain law, for the search to start from it
+MEAN_LOG_SIZE = -0.635  # E log |z| for a normal z
+
 Form = TypeVar("Form", bound=marquardt.Model)
 Growing = TypeVar("Growing", Smooth, LogDensity)
 
@@ -93,6 +100,23 @@ def _plain_law(z: Array, log_p: Array, tail: float | None) -> LogDensity:
     return law.with_coefficients(np.append(np.median(log_p - law(z)), law.coefficients[1:]))
 
 
+def _funnel(normal: LogDensity, z: Array, log_p: Array, free: Array) -> LogDensity | None:
+    """Return a fit with one unit, if the spread of the draws changes along some direction. Random units seldom find it."""
+    rows, size = _thinned(free, len(normal.coefficients) // 2), z.shape[1]
+    design = np.column_stack([np.ones(len(rows)), z[rows]])
+    found = np.linalg.lstsq(design, np.log(np.abs(z[rows] - np.median(z[rows], axis=0)) + 1e-3))[0]
+    directions, strengths, shares = np.linalg.svd(found[1:] * ~np.eye(size, dtype=bool))
+    log_widths = strengths[0] * shares[0]
+    if (most := log_widths[np.argmax(np.abs(log_widths))]) ** 2 < NARROWING**2:
+        return None
+    smooth = Smooth(0.0, -log_widths.sum() * directions[:, 0], STRAIGHT * directions[:, :1], np.zeros(1), np.zeros(1))
+    root = np.diag(np.exp(MEAN_LOG_SIZE - found[0]))
+    shape = np.zeros((1, size)), np.array([-most / STRAIGHT]), log_widths / most
+    law = LogDensity(smooth, root, -np.median(z[rows], axis=0) @ root, *shape, None, normal.reach)
+    law = law.with_coefficients(np.append(np.median(log_p - law(z)), law.coefficients[1:]))
+    return marquardt.fitted(law, z[rows], log_p[rows], STEPS, EXACT)
+
+
 def best_surrogate(z: Array, log_p: Array, tail: float | None) -> Fitted[LogDensity] | Fitted[Corrected]:
     """Fit a log density to distinct draws, in the order of their chains. `tail` is a first guess at λ."""
     (free, held), plain = _split(len(z)), _plain_law(z, log_p, tail)
@@ -107,7 +131,10 @@ def best_surrogate(z: Array, log_p: Array, tail: float | None) -> Fitted[LogDens
     unit = replace(plain, smooth=Smooth.plane(0.0, 0 * plain.shift), root=np.eye(z.shape[1]), shift=0 * plain.shift)
     unit = replace(unit, tail=None)  # the arms of a ridge also pass for a heavy tail
     restart = unit.with_coefficients(np.append(np.median(log_p - unit(z)), unit.coefficients[1:]))
-    fit = grown(plain, z, log_p, ENOUGH, restart=restart)
+    start = plain
+    if error > MILD and (funnel := _funnel(restart, z, log_p, free)):
+        start = funnel if marquardt.size_of(log_p[held] - funnel(z[held])) < FUNNEL_BETTER * error else plain
+    fit = grown(start, z, log_p, ENOUGH, restart=restart)
     return replace(fit, plain_error=error if len(fit.form.bends) else fit.error)
 
 
@@ -119,7 +146,9 @@ def grown(
     If the first units leave a large error, they are also tried from `restart`.
     """
     (free, held), rng = _split(len(z)), np.random.default_rng(0)  # a fixed seed, so the same trace gives the same fit
-    plain, each = len(form.coefficients), len(form.with_units(1, rng).coefficients) - len(form.coefficients)
+    one = form.with_units(1, rng)
+    each = len(one.with_units(2, np.random.default_rng(0)).coefficients) - len(one.coefficients)
+    plain = len(one.coefficients) - each
     room: int = max(int(min(MOST_IN_UNITS, len(free) / DRAWS_PER_COEFFICIENT - plain) // each), 0)
     best, best_rows, least, usual = form, free, np.inf, np.inf
     for units in sorted({0, *(min(own, room, most_units) for own in UNITS)}):

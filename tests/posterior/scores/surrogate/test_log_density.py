@@ -238,3 +238,17 @@ def test_the_band_holds_where_the_draws_cannot_check_the_surrogate(seed):
     outcome = judge(generate_with_log_density(seed))
     assert outcome.reliable
     assert outcome.worst < 5
+
+
+@pytest.mark.parametrize("seed", [0, 2, 5])
+def test_a_funnel_whose_neck_the_simulated_chains_seldom_enter(seed):
+    z, at = normals(seed, 9), np.array([-1.5, 0, 1.5])
+    draws, log_density = {"x": z[..., 0], "y": z[..., 1:] * np.exp(z[..., :1])}, -(z * z).sum(-1) / 2 - 8 * z[..., 0]
+    result = postmarg.marginals(draws, log_density=log_density, var_names="x")
+    assert_agrees(result["x"].pdf(at), stats.norm.pdf(at), 2e-3)
+
+
+def test_a_slow_run_in_forty_dimensions_is_not_taken_for_narrower_than_its_law():
+    z = normals(0, 40, shape=(4, 2000), autocorrelation=0.9)
+    result = postmarg.marginals({"x": z}, log_density=-(z * z).sum(-1) / 2, var_names="x[20]")
+    assert_agrees(result["x[20]"].pdf([-1, 0]), stats.norm.pdf([-1, 0]), 2e-3)

@@ -70,10 +70,14 @@ class Table:
         return float(high - low) / 2
 
     def quadrature(self) -> tuple[Array, Array]:
-        """Return two points in each filled cell, with the mean and the variance of its draws, and their weights."""
+        """Return two points in each filled cell, with the mean and the variance of its draws, and their weights.
+
+        They never leave the cell, however skewed it is: past the outer knot a spline may be anything.
+        """
         cells = self.cell_counts.nonzero()[0]
         mean, intervals = self.mean_place[cells], cells // CELLS
-        t = mean + _EITHER_SIDE * np.sqrt(np.abs(self.mean_square[cells] - mean * mean))
+        room = 0.5 / CELLS - np.abs(mean - (cells % CELLS + 0.5) / CELLS)
+        t = mean + _EITHER_SIDE * np.minimum(np.sqrt(np.abs(self.mean_square[cells] - mean * mean)), room)
         return self.grid.knots[intervals] + t * self.grid.spacing[intervals], self.cell_counts[cells] / 2
 
     @cached_property

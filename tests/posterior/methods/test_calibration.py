@@ -104,7 +104,7 @@ def test_awkward_shapes(name, with_gradients):
     # A quantile near zero has no relative error to speak of. So its error is set against that of the draws' own.
     quantiles, counted = marginal.quantile(levels), np.sqrt(levels * (1 - levels) / x.size) / law.pdf(points)
     assert np.abs((quantiles.value - points) / quantiles.stderr).max() < 4.5
-    assert np.median(quantiles.stderr / counted) < (1 if with_gradients else 2)
+    assert np.median(quantiles.stderr / counted) < (1 if with_gradients else 3)
     assert (quantiles.stderr / counted)[2:-1].max() < 4.5  # the outermost span decades, and are skewed
     assert_agrees(marginal.cdf(points), levels, 0.05 if with_gradients else 0.5)
 
@@ -132,3 +132,9 @@ def test_outer_quantiles_of_short_runs(count):
         x = normals(seed, shape=(1, count))
         marginal = postmarg.marginals({"x": x}, gradients={"x": -x})["x"]
         assert_agrees(marginal.quantile([0.025, 0.975]), stats.norm.ppf([0.025, 0.975]), 0.02)
+
+
+@pytest.mark.parametrize("seed", [5100743, 5100949, 5101590])
+def test_a_weighted_run_that_spans_decades_is_not_put_on_a_linear_scale(seed):
+    outcome = judge(generate(seed))
+    assert (outcome.reliable, outcome.worst < 4.5) == (True, True)

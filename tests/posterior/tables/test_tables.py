@@ -123,3 +123,11 @@ def test_a_marginal_sorts_its_draws_once_and_tabulates_them_once_for_each_scale(
     assert (each["order_of"], each["places_of"], each["score_table"]) == (1, with_gradients, with_gradients)
     assert 1 <= each["table_of"] <= (1.5 if with_gradients else 6)
     assert (many.total() - few.total()) / 20 < 2500  # calls of any kind
+
+
+def test_the_points_that_stand_for_a_skewed_cell_stay_in_it():
+    x = np.exp(8 * normals(0).ravel())
+    table = placed(x, np.ones(4000)).table
+    (points, weights), cells = table.quadrature(), table.cell_counts.nonzero()[0]
+    assert (points >= table.grid.nodes[cells] - 1e-9 * table.grid.widths[cells]).all()
+    assert (points * weights).sum() == pytest.approx(x.sum())

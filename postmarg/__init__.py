@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from postmarg.posterior.bayes.savage_dickey import BayesFactor
     from postmarg.posterior.marginal.marginal import Marginal
     from postmarg.posterior.marginal.marginals import Marginals
+    from postmarg.posterior.marginal.paper import to_latex, to_markdown
     from postmarg.posterior.pairs.collection import Pairs
     from postmarg.posterior.pairs.pair import Pair, Region
     from postmarg.storage import load
@@ -38,6 +39,8 @@ __all__ = [
     "plot_corner",
     "plot_overlay",
     "random_walk",
+    "to_latex",
+    "to_markdown",
 ]
 
 # Names load on first use, so that importing the package and asking for --help stay quick.
@@ -58,6 +61,8 @@ _HOMES = {
     "plot_corner": "plots.corner",
     "plot_overlay": "plots.marginals",
     "random_walk": "adapters.samplers.metropolis",
+    "to_latex": "posterior.marginal.paper",
+    "to_markdown": "posterior.marginal.paper",
 }
 
 

@@ -33,7 +33,7 @@ READING = (
     *("weights", "log_weights", "reweight", "group", "discard", "thin", "nan_policy", "progress"),
     *("derived", "contrasts", "var_names", "filter_vars", "coords"),
 )
-COMPILING = "postmarg is compiling its inner loops. That takes about half a minute, and happens once after installing."
+COMPILING = "postmarg is compiling its inner loops. That takes up to half a minute, and happens once after installing."
 NO_SEED = "rng= has no effect on marginals, which always give the same result for the same trace. Leave it out."
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from postmarg.core.errors import own_filters
+from postmarg.core.errors import InputError, own_filters
 from postmarg.core.estimate import check_probability
 from postmarg.core.types import Array
 
@@ -67,4 +67,6 @@ def setting(name: str) -> Any:
 
 def default_probability(prob: float | None) -> float:
     """Return `prob`, or ArviZ's setting "stats.ci_prob"."""
+    if prob is not None and np.ndim(prob):
+        raise InputError(f"prob must be one number, but got {prob!r}. Ask once for each.")
     return float(check_probability(setting("stats.ci_prob") if prob is None else prob, "prob"))

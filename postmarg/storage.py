@@ -20,7 +20,7 @@ from postmarg.posterior.pairs.pair import Pair
 
 __all__ = ["FORMAT", "check_suffix", "load", "save"]
 
-READABLE = (1, 2, 3)
+READABLE = (1, 2, 3, 4)
 
 
 def load(path: str | os.PathLike[str]) -> Any:

@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from postmarg.cli.commands import bayes_factor, demo, density, pairs
+from postmarg.cli.compare import compare
 from postmarg.core.errors import InputError, PostmargWarning, first_line
 from postmarg.version import __version__
 
@@ -42,7 +43,7 @@ def _one_line(message: object) -> str:
 
 @click.group(
     cls=_Commands,
-    commands=[bayes_factor, demo, density, pairs],
+    commands=[bayes_factor, compare, demo, density, pairs],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="postmarg")

@@ -8,14 +8,15 @@ import click
 from postmarg.cli.options import (
     check_image,
     check_output,
+    interval,
     number_or_law,
     point_or_interval,
     reading,
     selection,
     selection_options,
     trace_options,
-    values_by_label,
 )
+from postmarg.cli.paper import CornerRequest, TableRequest, corner_options, table_options
 
 UNRELIABLE = 3
 
@@ -38,7 +39,8 @@ def _check_method(context: click.Context, parameter: click.Parameter, name: str)
     metavar="NAME",
     help="The estimator: auto, stein, conditional, surrogate, smooth, sensitivity or kde.",
 )
-@click.option("--prob", type=float, help="The probability of the HDI.  [default: ArviZ's stats.ci_prob]")
+@table_options
+@click.option("--rope", metavar="LOW:HIGH", help="Also give the probability of this region of practical equivalence.")
 @click.option("--ref-val", type=float, help="Also give the probability of exceeding this value.")
 @click.option("-p", "--plot", type=Path, help="Draw the densities beside ArviZ's KDE: .png, .pdf or .svg.")
 @click.option("--log/--no-log", default=None, help="Logarithmic axes in the plot.  [default: where it spans decades]")
@@ -51,7 +53,8 @@ def density(
     group: str,
     workers: int | None,
     method: str,
-    prob: float | None,
+    table: TableRequest,
+    rope: str | None,
     ref_val: float | None,
     plot: Path | None,
     log: bool | None,
@@ -70,7 +73,7 @@ def density(
     Examples:
       postmarg density trace.nc --model model.py:model --plot marginals.png
       postmarg density output_*.csv diagnostic_*.csv --var sigma -o result.nc
-      postmarg density chains/run --plot marginals.png
+      postmarg density chains/run --plot marginals.png --table limits.tex
       postmarg density draws.csv --bounds tau=0: --var "beta[a] - beta[b]"
     """
     from postmarg.api import marginals
@@ -80,6 +83,8 @@ def density(
     check_output(output, traces)
     if output:
         check_suffix(output)
+    table.check(traces)
+    region = None if rope is None else interval(rope, "--rope")
     result = marginals(
         traces,
         method=method,
@@ -88,13 +93,14 @@ def density(
         **selection(var_names, filter_vars, coord),
         **reading(**options),
     )
-    click.echo(result.report(prob, ref_val))
     if output:
         result.save(output)
+    click.echo(result.report(table.prob, ref_val, ci_kind=table.ci_kind or "hdi", rope=region))
+    table.write(result)
     if plot:
         from postmarg.plots.panels import save_figure
 
-        axes = result.plot(compare=None if method == "kde" else "kde", hdi=prob or True, ref_val=ref_val, log=log)
+        axes = result.plot(compare=None if method == "kde" else "kde", hdi=table.prob or True, ref_val=ref_val, log=log)
         save_figure(axes[0].figure, plot)
     if strict and not all(marginal.reliable for marginal in result.values()):
         raise click.exceptions.Exit(UNRELIABLE)
@@ -103,10 +109,8 @@ def density(
 @click.command()
 @trace_options
 @selection_options
-@click.option("-p", "--plot", type=Path, help="Draw the corner plot: .png, .pdf or .svg.")
-@click.option("--kde/--no-kde", default=False, help="Also draw a KDE of the same draws.")
-@click.option("--level", "levels", type=float, multiple=True, help="A region's probability.  [default: 0.68, 0.95]")
-@click.option("--ref-val", multiple=True, metavar="NAME=X", help="Mark a value in the plot; X alone marks it for all.")
+@corner_options
+@table_options
 @click.option("-o", "--output", type=Path, help="Write the result: .nc (reopens whole) or .csv.")
 def pairs(
     traces: tuple[Path, ...],
@@ -115,10 +119,8 @@ def pairs(
     coord: tuple[str, ...],
     group: str,
     workers: int | None,
-    plot: Path | None,
-    kde: bool,
-    levels: tuple[float, ...],
-    ref_val: tuple[str, ...],
+    corner: CornerRequest,
+    table: TableRequest,
     output: Path | None,
     strict: bool,
     **options: Any,
@@ -130,27 +132,24 @@ def pairs(
     \b
     Examples:
       postmarg pairs trace.nc --model model.py:model -v mu -v tau --plot corner.pdf
-      postmarg pairs chains/run --discard 0.3 --plot corner.png --ref-val w=-1
+      postmarg pairs chains/run --discard 0.3 --plot corner.png --ref-val w=-1 --titles --log tau
     """
     from postmarg import joint
-    from postmarg.core.estimate import check_probability
     from postmarg.posterior.marginal.saving import check_pairs_suffix
 
-    check_image(plot, traces)
+    corner.check(traces)
+    table.check(traces)
     check_output(output, traces)
     if output:
         check_pairs_suffix(output)
-    references, masses = values_by_label(ref_val), check_probability(levels or (0.68, 0.95), "--level").tolist()
     result = joint.pairs(
         traces, group=group, workers=workers, **selection(var_names, filter_vars, coord), **reading(**options)
     )
     click.echo(result.report())
     if output:
         result.save(output)
-    if plot:
-        from postmarg.plots.panels import save_figure
-
-        save_figure(result.plot("kde" if kde else None, levels=masses, ref_val=references)[0, 0].figure, plot)
+    table.write(result)
+    corner.draw(result, table.labels)
     if strict and not all(pair.reliable for pair in result.values()):
         raise click.exceptions.Exit(UNRELIABLE)
 

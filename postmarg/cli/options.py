@@ -99,15 +99,6 @@ def selection(var_names: Sequence[str], filter_vars: str | None, coord: Sequence
     return {"var_names": var_names or None, "filter_vars": filter_vars, "coords": coords}
 
 
-def values_by_label(texts: Sequence[str]) -> float | dict[str, float]:
-    """Read values such as tau=1, or a lone number for every label."""
-    try:
-        found = {label: float(value) for label, _, value in (text.rpartition("=") for text in texts)}
-    except ValueError:
-        raise click.BadParameter(f"{list(texts)} is not like tau=1", param_hint="--ref-val") from None
-    return found[""] if list(found) == [""] else found
-
-
 def reading(
     model: str | None,
     gradient: str | None,
@@ -191,6 +182,12 @@ def _bounds(text: str) -> tuple[str, Any]:
     return name, point_or_interval(sides if ":" in sides else f"{text}?", "--bounds")
 
 
+def interval(text: str, option: str) -> tuple[float | None, float | None]:
+    """Read LOW:HIGH, with either side empty."""
+    low, high = point_or_interval(text if ":" in text else f"{text}?", option)
+    return low, high
+
+
 def point_or_interval(text: str, option: str) -> Any:
     """Read a number, or LOW:HIGH with either side empty."""
     try:
@@ -198,7 +195,7 @@ def point_or_interval(text: str, option: str) -> Any:
             return float(text)
         low, high = (float(side) if side.strip() else None for side in text.split(":"))
     except ValueError as error:
-        example = "tau=0: or p=0:1" if option == "--bounds" else "0 or -0.1:0.1"
+        example = "tau=0: or p=0:1" if option == "--bounds" else "0 or -0.1:0.1" if option == "--ref-val" else "-1:1"
         raise click.BadParameter(f"{text.rstrip('?')!r} is not like {example}", param_hint=option) from error
     return low, high
 

@@ -15,7 +15,9 @@ class InputError(ValueError):
 
 
 class UnknownNameError(InputError, KeyError):
-    """A variable, label or coordinate that does not exist."""
+    """A variable, label or coordinate that does not exist. `name` is that, where it is known."""
+
+    name: object = None
 
     def __str__(self) -> str:
         # KeyError would put the whole message in quotes.
@@ -56,7 +58,9 @@ def unknown_name(name: object, known: Iterable[object], kind: str, most: int = 1
     hint = f" Did you mean {close[0]!r}?" if close else ""
     kind, _, where = kind.partition(", ")
     place = f", {where.rstrip(',')}" if where else ""
-    return UnknownNameError(f"There is no {kind} {name!r}{place}.{hint} Choose from: {listing(choices, most)}.")
+    error = UnknownNameError(f"There is no {kind} {name!r}{place}.{hint} Choose from: {listing(choices, most)}.")
+    error.name = name
+    return error
 
 
 def first_line(error: BaseException) -> str:

@@ -1,40 +1,67 @@
 """The corner plot: marginals on the diagonal, and highest-density regions below it."""
 
 from collections.abc import Mapping, Sequence
-from itertools import cycle, product
-from numbers import Real
+from dataclasses import dataclass, field
+from itertools import product
 from typing import Any
+from weakref import WeakKeyDictionary
 
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
+from matplotlib.contour import ContourSet
 from matplotlib.lines import Line2D
-from matplotlib.patches import Patch
-from matplotlib.ticker import MaxNLocator
-from scipy import signal
+from matplotlib.patches import Patch, PathPatch
+from matplotlib.path import Path
 
-from postmarg.core.batches import stderr_of
-from postmarg.core.errors import InputError, unknown_name
-from postmarg.core.estimate import Estimate, check_probability
+from postmarg.core.errors import InputError, listing, warn
+from postmarg.core.estimate import check_probability
+from postmarg.core.results import by_name, named, rows_of
+from postmarg.core.threads import single_threaded
 from postmarg.core.types import Array
+from postmarg.plots import corner_kde, corner_options, triangle
+from postmarg.plots.labels import own_text, users_text
+from postmarg.plots.logarithmic import Choice, check_choice, is_logarithmic, shown
 from postmarg.plots.marginals import HEADROOM, ceiling, draw_kde, line_grid
-from postmarg.plots.panels import BLUE, GREEN, ORANGE, PURPLE, RED, SKY, axis_text, draw_band, show_cautions
-from postmarg.plots.protocols import Marginal, Pair, Pairs
+from postmarg.plots.panels import ORANGE, RED, caution_inches, show_cautions
+from postmarg.plots.protocols import Contour, Marginal, Pair, Pairs
 
-COLOURS = (BLUE, RED, GREEN, PURPLE, SKY, "0.3")  # orange is the KDE's
-PANEL_INCHES, SMALLEST_INCHES, LARGEST_INCHES = 1.9, 5.0, 24.0
-LEFT_INCHES, BOTTOM_INCHES, RIM_INCHES, CAUTION_INCHES = 0.8, 0.6, 0.15, 0.35
-GAP, CLEARANCE = 0.07, 0.1  # of a panel
-SHOWN = [0.002, 0.998]  # quantiles: a normal law's 95% region reaches to 0.7%
-PADDING = 0.06  # of the range
-FILL, BAND = 0.22, 0.45  # opacities. The fills of nested regions add up
-WIDEST_BAND = 1.5  # in log density: a wider error, far from a contour, is only that of an empty corner
-KDE_BINS = 160
+# Each differs from the others in lightness, and has a dash of its own, so they survive greyscale. Orange is the KDE's.
+COLOURS = ("#005A9C", "#E2601A", "#151515", "#4FC3A1", "#A2408C", "#8FC5F0")
+DASHES = ("-", (0, (4.5, 1.5)), (0, (1, 1.2)), (0, (5, 1.3, 1, 1.3)), (0, (2.4, 2.4)), (0, (8, 1.5, 1, 1.2, 1, 1.2)))
+FILL, OVERLAID_FILL, BAND = 0.24, 0.13, 0.22  # opacities. The fills of nested regions add up
+THIN_BAND = 0.2  # of the area of its region
+LINE_PER_FONT = 0.1
+DWARFED = 4.0  # a ratio of peaks, past which each run's curve is scaled to its own
+NOT_HELD = "Some regions do not hold their share of the held-out draws, and are marked unreliable: {}."
+
+
+@dataclass(frozen=True)
+class _Drawn:
+    """What a corner plot already shows, for a run that is added to it."""
+
+    names: tuple[str, ...] = ()
+    runs: int = 0
+    titles: Mapping[str, list[tuple[str, str, str]]] = field(default_factory=dict)
+
+
+_DRAWN: WeakKeyDictionary[Axes, _Drawn] = WeakKeyDictionary()  # by its first panel
+
+
+@dataclass(frozen=True, eq=False)
+class _Run:
+    """A result, and how it is drawn."""
+
+    name: str
+    result: Pairs
+    colour: str
+    dash: Any
+    fill: float
+    width: float
 
 
 def plot_corner(
-    results: Mapping[str, Pairs] | Sequence[Pairs],
+    results: Mapping[str, Pairs] | Sequence[Pairs] | Pairs,
     compare: str | None = None,
     *,
     var_names: str | Sequence[str] | None = None,
@@ -45,6 +72,9 @@ def plot_corner(
     prob: float = 0.95,
     ax: Any = None,
     figsize: tuple[float, float] | None = None,
+    titles: bool | float = False,
+    log: Choice = False,
+    remarks: bool = True,
 ) -> Array:
     r"""Draw one or several results of `postmarg.pairs` as a corner plot.
 
@@ -59,16 +89,23 @@ def plot_corner(
     levels : sequence of float
         The probabilities of the regions.
     ref_val : float, dict or list, optional
-        Values to mark: one for all quantities, or by label, or one for each in turn.
+        Values to mark: one for all quantities, or by label, or one for each in turn. NaN stands for none.
     labels : dict or list, optional
         Axis titles by label, in plain text or as ``r"$\tau$"``.
     limits : dict or list, optional
-        ``(lower, upper)`` by label.
+        ``(lower, upper)`` by label. A side may be None, and a reversed pair reverses the axis.
     prob : float
         The confidence level of the bands. Around a contour, the band is where the true one may run.
     ax : square array of Axes, optional
-        To draw on, such as those of an earlier corner plot. By default a new figure is made.
+        To draw on, such as those of an earlier corner plot, whose ranges then grow. By default a new figure is made.
     figsize : (float, float), optional
+    titles : bool or float
+        Write each run's limits above the diagonal, as `to_latex` gives them: of this probability or the least level.
+    log : bool, names or dict
+        Use logarithmic axes for these, or for every positive quantity. The curves and the regions are then those of the
+        logarithms.
+    remarks : bool
+        Write any cautions under the figure, and mark each panel that is unreliable or empty.
 
     Returns
     -------
@@ -84,209 +121,241 @@ def plot_corner(
     """
     if compare not in (None, "kde"):
         raise InputError(f'compare must be "kde" or None, but got {compare!r}.')
-    results = results if isinstance(results, Mapping) else {str(number): own for number, own in enumerate(results, 1)}
-    if not results or not all(isinstance(name, str) and hasattr(own, "marginals") for name, own in results.items()):
-        raise InputError('plot_corner takes results of postmarg.pairs by name, as in {"first": joint}.')
-    masses, every = np.unique(check_probability(levels, "levels")), _selected(results, var_names)
-    known = {label for result in results.values() for label in result.marginals}
-    references = _by_label(
-        dict.fromkeys(every, ref_val) if isinstance(ref_val, Real) else ref_val, list(every), known, "ref_val"
+    given, marginals = named(results, "plot_corner"), by_name(results, "plot_corner")
+    if not all(hasattr(own, "pairs") for own in given.values()):
+        raise InputError("plot_corner takes results of postmarg.pairs. For marginals alone, use plot_overlay.")
+    masses, every, known = (
+        np.unique(check_probability(levels, "levels")),
+        rows_of(marginals, var_names),
+        rows_of(marginals, None),
     )
-    labels, limits = _by_label(labels, list(every), known, "labels"), _by_label(limits, list(every), known, "limits")
-    cautions = [
-        f"{name}: {text}" if len(results) > 1 else text for name, own in results.items() for text in own.cautions
-    ]
-    names, axes = list(every), _panels(len(every), ax, figsize, len(cautions))
-    ranges = {name: limits.get(name) or _range(every[name], references.get(name)) for name in names}
-    for row, column in zip(*np.tril_indices(len(names)), strict=True):
-        panel, x, y = axes[row, column], names[column], names[row]
-        for result, colour in zip(results.values(), cycle(COLOURS)):
-            if row == column and x in result.marginals:
-                _draw_marginal(panel, result.marginals[x], colour, prob, compare)
-            elif (x, y) in result:
-                _draw_pair(panel, result[x, y], colour, masses, prob)
-                if compare:
-                    _draw_kde(panel, result[x, y], masses, ranges[x], ranges[y])
-            elif x in result.marginals and y in result.marginals:
-                _remark(panel, "no joint density", "0.4")
-        panel.set(xlim=ranges[x], ylim=(0, HEADROOM**2 * max(map(ceiling, every[x]))) if row == column else ranges[y])
-        for draw, name in [(panel.axvline, x)] + ([(panel.axhline, y)] if row > column else []):
-            if name in references:
-                draw(references[name], color="black", linewidth=0.7, linestyle=":", zorder=5)
-    titles = {name: axis_text(name, own[0].title) for name, own in every.items()}
-    titles |= {name: (text, True) for name, text in labels.items()}
-    _name_axes(
-        axes,
-        [titles[name] for name in names],
-    )
-    if ax is None:
-        _legend(axes, list(results), masses, prob, compare)
-    show_cautions(axes[:, 0], cautions, own_figure=ax is None)
-    return axes
-
-
-def _selected(results: Mapping[str, Pairs], var_names: str | Sequence[str] | None) -> dict[str, list[Marginal]]:
-    """Return the marginals that each row shows."""
-    every: dict[str, list[Marginal]] = {}
-    for label, marginal in (item for result in results.values() for item in result.marginals.items()):
-        every.setdefault(label, []).append(marginal)
-    chosen: dict[str, list[Marginal]] = {}
-    for name in every if var_names is None else [var_names] if isinstance(var_names, str) else var_names:
-        own = {label: found for label, found in every.items() if name in (label, label.partition("[")[0])}
-        if not own:
-            raise unknown_name(name, every, "marginal")
-        chosen |= own
-    return chosen
-
-
-def _by_label(given: Any, shown: list[str], known: set[str], name: str) -> dict[str, Any]:
-    """Read an option that is given by label, or for each row in turn. None stands for nothing."""
-    if given is not None and not isinstance(given, Mapping):
-        if isinstance(given, str) or not hasattr(given, "__len__") or len(given) != len(shown):
-            raise InputError(f"{name} must be a dict by label, or a list with an entry for each of {shown}.")
-        given = dict(zip(shown, given, strict=True))
-    for label in given or {}:
-        if label not in known:
-            raise unknown_name(label, sorted(known), "marginal")
-    return {label: value for label, value in (given or {}).items() if value is not None}
-
-
-def _panels(count: int, ax: Any, figsize: tuple[float, float] | None, cautions: int) -> Array:
-    if ax is not None:
-        axes = np.array(ax, dtype=object)
-        if axes.size != count * count:
-            raise InputError(f"A corner plot of {count} quantities needs {count} × {count} axes, but got {axes.size}.")
-        axes = axes.reshape(count, count)
-        for spare in filter(None, axes[np.triu_indices(count, 1)]):
-            spare.set_axis_off()
-        return axes
-    side = float(np.clip(PANEL_INCHES * count, SMALLEST_INCHES, LARGEST_INCHES))
-    figure = plt.figure(figsize=figsize or (side, side))
-    width, height = figure.get_size_inches()
-    # An automatic layout would space the panels unevenly, to suit their tick labels.
-    bottom = (BOTTOM_INCHES + CAUTION_INCHES * cautions) / height
-    edges = {
-        "left": LEFT_INCHES / width,
-        "bottom": bottom,
-        "right": 1 - RIM_INCHES / width,
-        "top": 1 - RIM_INCHES / height,
-    }
-    cells, axes = figure.add_gridspec(count, count, wspace=GAP, hspace=GAP, **edges), np.full((count, count), None)
-    for row, column in zip(*np.tril_indices(count), strict=True):
-        axes[row, column] = figure.add_subplot(cells[int(row), int(column)])
-    return axes
-
-
-def _range(marginals: list[Marginal], reference: float | None) -> tuple[float, float]:
-    """Return limits that show the bulk of each result, any bound that it nearly reaches, and the reference value."""
-    ends = [] if reference is None else [reference]
-    for own in marginals:
-        grid = own.grid()
-        ends += (
-            [grid[0], grid[-1]]
-            if own.wraps_at is not None
-            else list(np.clip(own.quietly("quantile", SHOWN).value, grid[0], grid[-1]))
+    if not (every and len(masses)):
+        raise InputError(
+            "There is nothing to draw. Give at least one name in var_names=, and one probability in levels=."
         )
-    low, high = min(ends), max(ends)
-    bounds = [(own.support.lower, own.support.upper) if own.wraps_at is None else (low, high) for own in marginals]
-    lower, upper = min(low, *(own[0] for own in bounds)), max(high, *(own[1] for own in bounds))
-    return max(low - PADDING * (high - low), lower), min(high + PADDING * (high - low), upper)
-
-
-def _draw_marginal(ax: Axes, marginal: Marginal, colour: str, prob: float, compare: str | None) -> None:
-    x = line_grid(marginal)
-    draw_band(ax, x, marginal.quietly("pdf", x), prob, colour, "")
-    if compare:
-        draw_kde(ax, marginal, x)
-    if not marginal.reliable:
-        _remark(ax, "unreliable", RED)
-
-
-def _draw_pair(ax: Axes, pair: Pair, colour: str, masses: Array, prob: float) -> None:
-    grid = pair.grid
-    (thresholds, own), deviations = grid.threshold(masses), grid.deviations()
-    t = float(Estimate(0, 1, "").interval(prob)[1])
-    # An angle is unwrapped, so a copy is drawn a turn away on either side.
-    turns = [(0.0,) if m.wraps_at is None else (-m.period, 0.0, m.period) for m in pair.marginals]
-    for threshold, rows in zip(thresholds, own[:-1].T, strict=True):
-        distance = grid.log_density - threshold
-        margin = np.minimum(t * stderr_of(deviations - rows[:, None, None].astype(np.float32)), WIDEST_BAND)
-        for shifts in product(*turns):
-            x, y = grid.y + np.reshape(shifts, (2, 1, 1))
-            ax.contourf(x, y, distance, [0, np.inf], colors=[to_rgba(colour, FILL)])
-            ax.contourf(x, y, distance / (margin + 1e-12), [-1, 1], colors=[to_rgba(colour, BAND)])
-            ax.contour(x, y, distance, [0], colors=[colour], linewidths=0.9)
-    if not pair.reliable:
-        _remark(ax, "unreliable", RED)
-
-
-def _draw_kde(ax: Axes, pair: Pair, masses: Array, *ranges: tuple[float, float]) -> None:
-    """Draw the regions of a binned normal kernel, whose covariance is that of the draws times n^(−1/3)."""
-    weights, draws = pair.marginals[0].weights, np.array([_as_shown(own) for own in pair.marginals])
-    wider = [(low - (high - low) / 2, high + (high - low) / 2) for low, high in ranges]
-    counts, *edges = np.histogram2d(draws[0], draws[1], 2 * KDE_BINS, wider, weights=weights / weights.sum())
-    steps = np.array([own[1] - own[0] for own in edges])
-    covariance = np.cov(draws / steps[:, None], aweights=weights) * (weights.sum() ** 2 / (weights @ weights)) ** (
-        -1 / 3
+    names, quoted = list(every), masses[0] if titles is True else titles and float(check_probability(titles, "titles"))
+    drawn = _earlier(ax, names)
+    names = list(drawn.names or names)
+    check_choice(log, known)
+    logs = {
+        name: all(is_logarithmic(own, False if log is None else log, by_default=False) for own in every[name])
+        for name in names
+    }
+    marks, asked = (
+        corner_options.references(ref_val, names, known),
+        corner_options.by_label(limits, names, known, "limits"),
     )
-    offsets = np.mgrid[-KDE_BINS : KDE_BINS + 1, -KDE_BINS : KDE_BINS + 1]
-    kernel = np.exp(-np.einsum("i...,ij,j...->...", offsets, np.linalg.inv(covariance + np.eye(2) / 12), offsets) / 2)
-    density = signal.fftconvolve(counts, kernel / kernel.sum(), mode="same")
-    ranked = np.sort(density, axis=None)[::-1]
-    heights = np.unique(np.interp(masses, np.cumsum(np.maximum(ranked, 0)), ranked))
-    x, y = ((own[1:] + own[:-1]) / 2 for own in edges)
-    ax.contour(x, y, density.T, heights, colors=ORANGE, linewidths=1.0, linestyles="--", zorder=4)
+    texts = {name: own_text(name, *(m.title for m in own)) for name, own in every.items()}
+    texts |= {name: users_text(own) for name, own in corner_options.by_label(labels, names, known, "labels").items()}
+    with single_threaded():
+        contours = {
+            (run, x, y): own[x, y].contours(masses, prob, (logs[x], logs[y]))
+            for (run, own), (row, y), x in product(given.items(), enumerate(names), names)
+            if x in names[:row] and (x, y) in own
+        }
+    ranges = {
+        name: corner_options.range_of(
+            [shown(own, logs[name]) for own in every[name]], _reached(name, every, contours, marks), logs[name]
+        )
+        for name in names
+    }
+    for name in asked.keys() & ranges.keys():  # a fault is found before any figure is made
+        corner_options.within(asked, name, ranges[name], logs[name])
 
-
-def _as_shown(marginal: Marginal) -> Array:
-    start = marginal.wraps_at
-    return marginal.draws if start is None else start + (marginal.draws - start) % marginal.period
-
-
-def _remark(ax: Axes, text: str, colour: str) -> None:
-    ax.text(0.04, 0.96, text, transform=ax.transAxes, color=colour, fontsize="x-small", va="top", zorder=6)
-
-
-class _Ticks(MaxNLocator):
-    """Round values, but none so near the upper end that its label would run into that of the next panel."""
-
-    def tick_values(self, vmin: float, vmax: float) -> Any:
-        ticks = np.asarray(super().tick_values(vmin, vmax))
-        return ticks[ticks < vmax - CLEARANCE * (vmax - vmin)]
-
-
-def _name_axes(axes: Array, titles: list[tuple[str, bool]]) -> None:
-    for row, column in zip(*np.tril_indices(len(axes)), strict=True):
-        panel, is_bottom, is_left = axes[row, column], row == len(axes) - 1, column == 0 and row > 0
-        for axis in (panel.xaxis, panel.yaxis):
-            axis.set_major_locator(_Ticks(5, steps=[1, 2, 5, 10], min_n_ticks=3))
-            axis.get_offset_text().set_visible(False)
-        panel.tick_params(direction="in", labelsize="small", labelbottom=is_bottom, labelleft=is_left)
-        if row == column:
-            panel.set_yticks([])
-        if is_bottom:
-            panel.set_xlabel(titles[column][0] + _offset(panel.xaxis), parse_math=titles[column][1])
-        if is_left:
-            panel.set_ylabel(titles[row][0] + _offset(panel.yaxis), parse_math=titles[row][1])
-    axes[0, 0].figure.align_labels(list(filter(None, axes.ravel())))
-
-
-def _offset(axis: Any) -> str:
-    """Return the offset or the unit of the tick labels, for the title. In its usual place it would overprint that."""
-    formatter = axis.get_major_formatter()
-    formatter.set_locs(axis.get_majorticklocs())
-    return f"  [{formatter.get_offset()}]" if formatter.get_offset() else ""
-
-
-def _legend(axes: Array, names: list[str], masses: Array, prob: float, compare: str | None) -> None:
-    handles: list[Any] = [
-        Patch(facecolor=to_rgba(colour, FILL), edgecolor=colour) for _, colour in zip(names, cycle(COLOURS))
+    axes = triangle.panels(len(names), ax, figsize)
+    font, earlier = triangle.font_size(axes), drawn.runs
+    runs = [
+        _Run(
+            name,
+            own,
+            COLOURS[k % len(COLOURS)],
+            DASHES[(k + k // len(DASHES)) % len(DASHES)],
+            FILL if len(given) == 1 else OVERLAID_FILL,
+            LINE_PER_FONT * font,
+        )
+        for k, (name, own) in enumerate(given.items(), earlier)
     ]
-    handles.append(Line2D([], [], color=to_rgba(COLOURS[0] if len(names) == 1 else "0.3", BAND), linewidth=4))
-    texts = [*names, f"{100 * prob:g}% band"]
+    sides = []
+    for name, panel in zip(names, axes.diagonal(), strict=True):
+        before = panel.get_xlim() if earlier else ranges[name]
+        usual = min(*ranges[name], *before), max(*ranges[name], *before)
+        sides.append(triangle.Side(*texts[name], corner_options.within(asked, name, usual, logs[name]), logs[name]))
+    triangle.frame(axes, sides)
+    for row, column in triangle.lower_triangle(len(names)):
+        panel, x, y = axes[row, column], names[column], names[row]
+        if row == column:
+            doubts = _draw_diagonal(panel, runs, x, logs[x], prob, compare)
+        else:
+            doubts = _draw_below(panel, runs, (x, y), contours)
+            for run in (own for own in runs if compare and (x, y) in own.result):
+                corner_kde.draw_regions(panel, run.result[x, y], masses, (logs[x], logs[y]))
+        for draw, name in [(panel.axvline, x), (panel.axhline, y)][: 1 + (row > column)]:
+            if name in marks and (marks[name] > 0 or not logs[name]):
+                draw(marks[name], color="0.35", linewidth=0.7, zorder=5)
+        _write_remarks(panel, doubts if remarks else [], triangle.SMALL_FONT * font)
+
+    cautions = [
+        f"{name}: {text}" if len(runs) > 1 else text for name, own in given.items() for text in own.cautions if remarks
+    ]
+    if ax is None:
+        triangle.set_margins(axes, len(every[names[0]]) if quoted else 0, caution_inches(axes[0, 0].figure, cautions))
+        _legend(axes, runs, masses, prob, compare)
+    lines = {name: drawn.titles.get(name, []) + _titles(runs, name, texts[name], float(quoted)) for name in names}
+    _DRAWN[axes[0, 0]] = _Drawn(tuple(names), earlier + len(runs), lines)
+    if quoted:
+        is_alone = earlier + len(runs) == 1
+        triangle.write_titles(
+            axes, [[(*own[:2], "black" if is_alone else own[2]) for own in lines[name]] for name in names]
+        )
+    show_cautions(axes[:, 0], cautions, own_figure=False)
+    failed = [
+        f"({x}, {y})"
+        for (run, x, y), own in contours.items()
+        if given[run][x, y].reliable and not all(c.reliable for c in own)
+    ]
+    if failed:
+        warn(NOT_HELD.format(listing(dict.fromkeys(failed))))
+    return axes
+
+
+def _earlier(ax: Any, names: Sequence[str]) -> _Drawn:
+    """Return what some axes show already, which must be the same quantities. Their order then stays."""
+    first = next(iter(np.ravel(np.array(ax, dtype=object))), None)
+    drawn = _DRAWN.get(first, _Drawn()) if isinstance(first, Axes) and first.lines else _Drawn()
+    if drawn.names and set(drawn.names) != set(names):
+        raise InputError(
+            f"The axes show {listing(drawn.names)}, and this plot has {listing(names)}. Select the same with "
+            "var_names=, or pass all the results to one call of plot_corner."
+        )
+    return drawn
+
+
+def _reached(
+    name: str,
+    every: Mapping[str, list[Marginal]],
+    contours: Mapping[tuple[str, str, str], Sequence[Contour]],
+    marks: Mapping[str, float],
+) -> list[float]:
+    """Return values that an axis must show: any that is marked, and the ends of its regions."""
+    ends = [marks[name]] if name in marks else []
+    if all(own.wraps_at is None for own in every[name]):
+        for (_, *pair), found in contours.items():
+            for ring in found[-1].outline if name in pair else ():
+                ends += [ring[:, pair.index(name)].min(), ring[:, pair.index(name)].max()]
+    return ends
+
+
+def _draw_diagonal(
+    ax: Axes, runs: list[_Run], name: str, log: bool, prob: float, compare: str | None
+) -> list[tuple[str, str]]:
+    """Draw each run's curve with its band, and return the remarks."""
+    present = [(run, shown(run.result.marginals[name], log)) for run in runs if name in run.result.marginals]
+    peaks = np.array([ceiling(marginal) for _, marginal in present])
+    factors = peaks.max() / peaks if peaks.max() > DWARFED * peaks.min() and not compare else np.ones(len(peaks))
+    top = max(HEADROOM * peaks.max() * (HEADROOM if compare else 1), ax.get_ylim()[1] if ax.lines else 0)
+    for (run, marginal), factor in zip(present, factors, strict=True):
+        density = marginal.quietly("pdf", x := line_grid(marginal))
+        ends = np.clip(ax.get_xlim(), marginal.support.lower, marginal.support.upper)
+        across = (
+            x
+            if marginal.wraps_at is not None
+            else np.union1d(
+                x, (np.geomspace(ends[0], ends[1], 100) if log else np.linspace(ends[0], ends[1], 100))[1:-1]
+            )
+        )
+        lower, upper = np.maximum(factor * np.array(density.interval(prob)), 0)
+        ax.fill_between(x, lower, upper, color=run.colour, alpha=BAND, linewidth=0)
+        ax.plot(
+            across,
+            factor * np.maximum(marginal.quietly("pdf", across).value, 0),
+            color=run.colour,
+            linewidth=1.2 * run.width,
+            linestyle=run.dash,
+            zorder=3,
+        )
+        if compare:
+            draw_kde(ax, marginal, x)
+    ax.set_ylim(0, top)
+    return [("unreliable", run.colour if len(runs) > 1 else RED) for run, marginal in present if not marginal.reliable]
+
+
+def _draw_below(
+    ax: Axes, runs: list[_Run], labels: tuple[str, str], contours: Mapping[tuple[str, str, str], Sequence[Contour]]
+) -> list[tuple[str, str]]:
+    """Draw each run's regions, and return the remarks."""
+    found = []
+    for run in runs:
+        if labels in run.result:
+            pair, own = run.result[labels], contours[run.name, *labels]
+            _draw_regions(ax, pair, own, run)
+            if not (pair.reliable and all(contour.reliable for contour in own)):
+                found.append(("unreliable", run.colour if len(runs) > 1 else RED))
+        elif all(label in run.result.marginals for label in labels):
+            found.append(("no joint density", run.colour if len(runs) > 1 else "0.4"))
+    return found
+
+
+def _draw_regions(ax: Axes, pair: Pair, contours: Sequence[Contour], run: _Run) -> None:
+    # An angle is unwrapped, so a copy is drawn a turn away on either side.
+    shifts = list(product(*((0.0,) if m.wraps_at is None else (-m.period, 0.0, m.period) for m in pair.marginals)))
+
+    def paths(rings: list[Array]) -> list[Path]:
+        return [Path(ring + shift, closed=True) for ring in rings for shift in shifts]
+
+    for contour in contours:
+        for own, opacity in ((paths(contour.outline), run.fill), (paths(contour.band), _band_opacity(contour))):
+            if own:  # as an artist, since adding a patch would search its every segment for the data limits
+                ax.add_artist(PathPatch(Path.make_compound_path(*own), color=run.colour, alpha=opacity, linewidth=0))
+        if own := paths(contour.outline):
+            style: dict[str, Any] = {"colors": [run.colour], "linewidths": run.width, "linestyles": [run.dash]}
+            ContourSet(ax, [contour.prob], [[path.vertices for path in own]], [[path.codes for path in own]], **style)
+
+
+def _band_opacity(contour: Contour) -> float:
+    """Return less for a band that covers much of its region, as on a plateau, where it would pass for one itself."""
+    band, region = (abs(sum(_area(ring) for ring in rings)) for rings in (contour.band, contour.outline))
+    return BAND * max(THIN_BAND * region / band, 0.25) if band > THIN_BAND * region else BAND
+
+
+def _area(ring: Array) -> float:
+    x, y = (ring - ring[0]).T
+    return float(x[:-1] @ y[1:] - x[1:] @ y[:-1]) / 2
+
+
+def _write_remarks(ax: Axes, remarks: list[tuple[str, str]], size: float) -> None:
+    for line, (text, colour) in enumerate(remarks):
+        place: dict[str, Any] = {"xycoords": "axes fraction", "textcoords": "offset fontsize", "va": "top"}
+        ax.annotate(text, (0, 1), (0.5, -0.5 - 1.2 * line), color=colour, fontsize=size, zorder=6, **place)
+
+
+def _titles(runs: list[_Run], name: str, text: tuple[str, bool], prob: float) -> list[tuple[str, str, str]]:
+    """Return each run's limits with the name and without it, and its colour. A dagger marks unreliable ones."""
+    lines, symbol = [], text[0] if text[1] else text[0].replace("$", r"\$")
+    for run in (own for own in runs if prob and name in own.result.marginals):
+        limit = run.result.marginals[name].limit(prob)
+        lines.append((limit.about(symbol) + (mark := "†" * bool(limit.doubt)), limit.text + mark, run.colour))
+    return lines
+
+
+def _legend(axes: Array, runs: list[_Run], masses: Array, prob: float, compare: str | None) -> None:
+    entries: list[tuple[Any, tuple[str, bool]]] = [
+        (
+            Patch(
+                facecolor=to_rgba(run.colour, 2 * run.fill),
+                edgecolor=run.colour,
+                linestyle=run.dash,
+                linewidth=1.2 * run.width,
+            ),
+            users_text(run.name),
+        )
+        for run in runs
+        if run.name
+    ]
+    band = Line2D(
+        [], [], color=to_rgba(runs[0].colour if len(runs) == 1 else "0.2", 2 * BAND), linewidth=4 * runs[0].width
+    )
+    entries.append((band, (f"{100 * prob:g}% Monte Carlo band", False)))
     if compare:
-        handles, texts = [*handles, Line2D([], [], color=ORANGE, linestyle="--")], [*texts, "KDE"]
-    title = f"{', '.join(f'{100 * mass:g}%' for mass in masses)} regions"
-    box = axes[0, 0].figure.legend(handles, texts, title=title, loc="upper right", frameon=False, alignment="left")
-    for text in box.get_texts():
-        text.set_parse_math(len(names) > 1)
+        entries.append((Line2D([], [], color=ORANGE, linestyle="--"), ("KDE", False)))
+    title = f"{', '.join(f'{100 * mass:g}%' for mass in masses)} region{'s' * (len(masses) > 1)}"
+    triangle.write_legend(axes, [handle for handle, _ in entries], [text for _, text in entries], title)

@@ -28,8 +28,8 @@ def check_choice(choice: Choice, labels: Collection[str]) -> None:
             raise unknown_name(name, sorted(known), "marginal, named in log=,")
 
 
-def is_logarithmic(marginal: Marginal, choice: Choice) -> bool:
-    """Say whether to use a logarithmic axis: as the user asks, or else if the bulk spans two decades."""
+def is_logarithmic(marginal: Marginal, choice: Choice, by_default: bool = True) -> bool:
+    """Say whether to use a logarithmic axis: as the user asks, or else `by_default` if the bulk spans two decades."""
     is_positive = marginal.wraps_at is None and marginal.draws.min() > 0
     if isinstance(choice, bool):
         return choice and is_positive
@@ -44,7 +44,7 @@ def is_logarithmic(marginal: Marginal, choice: Choice) -> bool:
             raise InputError(f"{marginal.label!r} is not positive, so it has no logarithm. Leave it out of log=.")
         if wanted is not None:
             return bool(wanted)
-    if not is_positive:
+    if not (is_positive and by_default):
         return False
     low, high = marginal.quietly("quantile", CENTRAL).value
     return bool(high > DECADES * low)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from itertools import cycle
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from matplotlib.axes import Axes
 from postmarg import arviz_compat
 from postmarg.core.errors import InputError, warn
 from postmarg.core.types import Array
+from postmarg.plots.corner_options import references
 from postmarg.plots.logarithmic import LABEL, Choice, Logarithmic, check_choice, is_logarithmic, shown
 from postmarg.plots.panels import (
     BLUE,
@@ -47,7 +49,12 @@ def plot_marginals(
     if compare not in (None, "kde"):
         raise InputError(f'compare must be "kde" or None, but got {compare!r}.')
     check_choice(log, result)
-    labels = capped(result)
+    if not isinstance(ref_val, Real | Mapping | None):
+        raise InputError(f"ref_val must be one number, or a dict of them by label, but got {ref_val!r}.")
+    labels, marks = (
+        capped(result),
+        references(ref_val, list(result), [*result, *(ref_val if isinstance(ref_val, Mapping) else ())]),
+    )
     axes = panels(len(labels), ax, figsize)
     for panel, label in zip(axes, labels, strict=True):
         (marginal,) = _for_axis(panel, [result[label]], log)
@@ -61,9 +68,8 @@ def plot_marginals(
         if compare:
             draw_kde(panel, marginal, x)
         frame(panel, marginal, x)
-        value = ref_val.get(label) if isinstance(ref_val, Mapping) else ref_val
-        if value is not None:
-            _mark(panel, marginal, value)
+        if label in marks:
+            _mark(panel, marginal, marks[label])
     legend(axes, own_figure=ax is None)
     show_cautions(axes, [caution for label in labels for caution in result[label].cautions], own_figure=ax is None)
     return axes

@@ -3,7 +3,7 @@
 Each protocol is a part of the class with the same name in `postmarg.posterior`, where its members are documented.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
 from postmarg.core.estimate import Estimate
@@ -57,6 +57,8 @@ class Marginal(Protocol):
 
     def grid(self) -> Array: ...
 
+    def limit(self, prob: float) -> Any: ...
+
     def histogram(self, edges: Array) -> Array: ...
 
     def kde(self, log: bool = False) -> "Marginal": ...
@@ -103,18 +105,20 @@ class BayesFactor(Protocol):
     def cautions(self) -> tuple[str, ...]: ...
 
 
-class Grid(Protocol):
-    """A joint density on a fine grid."""
+class Contour(Protocol):
+    """The curves around one region, and around its band."""
 
     @property
-    def y(self) -> Array: ...
+    def prob(self) -> float: ...
 
     @property
-    def log_density(self) -> Array: ...
+    def outline(self) -> list[Array]: ...
 
-    def deviations(self) -> Array: ...
+    @property
+    def band(self) -> list[Array]: ...
 
-    def threshold(self, prob: Array) -> tuple[Array, Array]: ...
+    @property
+    def reliable(self) -> bool: ...
 
 
 class Pair(Protocol):
@@ -126,8 +130,7 @@ class Pair(Protocol):
     @property
     def reliable(self) -> bool: ...
 
-    @property
-    def grid(self) -> Grid: ...
+    def contours(self, levels: Array, prob: float, logs: tuple[bool, bool]) -> Sequence[Contour]: ...
 
 
 class Pairs(Protocol):

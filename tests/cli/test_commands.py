@@ -127,3 +127,35 @@ def test_pairs(run, tmp_path):
     assert (tmp_path / "corner.png").stat().st_size > 5000
     assert_agrees(postmarg.load("joint.nc")["mu", "tau"].pdf(0, 1), stats.norm.pdf(0) * stats.halfnorm.pdf(1), 2e-3)
     assert "not like tau=1" in run("pairs draws.csv --ref-val mu").stderr
+
+
+def test_tables_and_the_options_of_a_corner_plot(run, tmp_path):
+    source = "draws.csv --gradient model.py:gradient --bounds tau=0:"
+    done = run(rf"density {source} --ci-kind eti --prob 0.9 --rope=-1:1 --table limits.tex --label mu=$\mu$")
+    assert (done.exit_code, "eti90_lower" in done.stdout, "p_in_rope" in done.stdout) == (0, True, True)
+    assert (tmp_path / "limits.tex").read_text().splitlines()[4:6] == [r"$\mu$ & $0.0 \pm 1.6$ \\", r"tau & $< 1.6$ \\"]
+    done = run(
+        f"pairs {source} --plot corner.svg --titles --log tau --limits mu=-2: --table limits.md --output joint.nc"
+    )
+    assert (done.exit_code, (tmp_path / "limits.md").read_text().splitlines()[3]) == (0, "| tau | $< 2.0$ |")
+    for option, message in (("--table limits.csv", ".tex or .md"), ("--rope 1", "--rope"), ("--label mu", "--label")):
+        assert message in run(f"density {source} {option}").stderr
+
+
+def test_compare_takes_runs_and_results_that_share_only_some_variables(run, tmp_path):
+    pd.DataFrame({"mu": 5 + normals(2).ravel(), "k": normals(3).ravel()}).to_csv("other.csv", index=False)
+    assert run("pairs draws.csv --gradient model.py:gradient --bounds tau=0: --output saved.nc").exit_code == 0
+    done = run("compare saved.nc new=other.csv -v k -v mu -v tau --bounds tau=0: --plot corner.png --table both.tex")
+    rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in done.stdout.splitlines()]
+    assert (rows[0], rows[3], rows[4]) == (
+        ["Parameter (95% limits)", "saved", "new"],
+        ["mu", r"$0.0 \pm 2.0$", r"$5.0 \pm 2.0$"],
+        ["tau", "$< 2.0$", ""],
+    )
+    assert ("Warning: new: There are no gradients" in done.stderr, (tmp_path / "corner.png").exists()) == (True, True)
+    assert "no marginal 'nu'" in run("compare saved.nc other.csv -v mu -v nu").stderr
+    assert "saved is a saved result, so these do not apply to it: --bounds" in done.stderr
+    assert run("density draws.csv --output plain.nc").exit_code == 0
+    assert "plain.nc holds no pairs" in run("compare plain.nc other.csv --plot corner.png").stderr
+    assert "plain (68%) | plain (95%)" in run("compare plain.nc other.csv --prob 0.68 --prob 0.95").stdout
+    assert "both named" in run("compare other.csv other.csv").stderr

@@ -25,6 +25,7 @@ from postmarg.posterior.inputs.draws import Column
 from postmarg.posterior.marginal import notebook
 from postmarg.posterior.marginal.evaluation import Evaluator
 from postmarg.posterior.marginal.gain import kde_gain
+from postmarg.posterior.marginal.limits import Limit, check_kind, limit_of
 from postmarg.posterior.methods import kde
 from postmarg.posterior.methods.base import Density
 from postmarg.posterior.methods.table import METHODS
@@ -230,6 +231,73 @@ class Marginal:
         """
         return self._warned(self.quietly("quantile", p))
 
+    def median(self) -> Estimate:
+        """Return the median. That of an angle is measured from where its draws are sparse.
+
+        Returns
+        -------
+        Estimate
+
+        Examples
+        --------
+        >>> x = np.random.default_rng(0).normal(size=(4, 1000))
+        >>> m = postmarg.marginals({"x": x}, gradients={"x": -x})["x"]
+        >>> print(abs(m.median().value) < 1e-3)
+        True
+        """
+        return self._warned(self.quietly("median"))
+
+    def eti(self, prob: float | None = None) -> Estimate:
+        """Return the equal-tailed interval. For an angle it is an arc, so its lower end may exceed its upper.
+
+        Parameters
+        ----------
+        prob : float, optional
+            Its probability. By default it is ArviZ's "stats.ci_prob".
+
+        Returns
+        -------
+        Estimate
+            Its value is (low, high).
+
+        Examples
+        --------
+        >>> x = np.random.default_rng(0).normal(size=(4, 1000))
+        >>> m = postmarg.marginals({"x": x}, gradients={"x": -x})["x"]
+        >>> print(np.round(m.eti(0.95).value, 2))
+        [-1.96  1.96]
+        """
+        return self._warned(self.quietly("eti", prob))
+
+    def to_latex(self, prob: float = 0.95, *, ci_kind: str = "eti") -> str:
+        r"""Return the limits as a sentence of a paper would quote them.
+
+        Parameters
+        ----------
+        prob, ci_kind
+            As in `postmarg.to_latex`, which says how they are rounded.
+
+        Returns
+        -------
+        str
+            A dagger marks limits that are unreliable.
+
+        Examples
+        --------
+        >>> x = np.random.default_rng(0).normal(size=(4, 1000))
+        >>> m = postmarg.marginals({"x": x}, gradients={"x": -x})["x"]
+        >>> print(m.to_latex(0.68))
+        $0.00 \pm 0.99$
+        """
+        if (found := self.limit(prob, ci_kind)).doubt:
+            warn(f"{self.label}: {found.doubt}")
+        return found.text + r"\,$^\dagger$" * bool(found.doubt)
+
+    def limit(self, prob: float, ci_kind: str = "eti") -> Limit:
+        """Return those without a warning, for a caller that quotes many at once."""
+        check_kind(ci_kind)
+        return limit_of(self, default_probability(prob), ci_kind)
+
     def mean(self) -> Estimate:
         """Return the posterior mean, by control variates if there are gradients. That of an angle is the circular one.
 
@@ -322,7 +390,7 @@ class Marginal:
         """Return an answer without warning, for a caller that reports many at once.
 
         `name` is "pdf", "probability" (of a pair), "quantile", "mean", "sd", "mode" or "hdi". For an angle,
-        "median" is measured from where its circle was cut, and "arcs" is the HDI without its cut at the seam.
+        "median" and "eti" are measured from where its circle was cut, and "arcs" is the HDI without the seam's cut.
         """
         found = self._answer(name, argument)
         notes = (found.doubt, *self.notes) if found.doubt else self.notes
@@ -528,6 +596,7 @@ class Marginal:
             "probability": lambda: evaluator.probability(*argument),
             "quantile": lambda: evaluator.quantile(check_probability(argument, "p"), self.wraps_at),
             "median": lambda: evaluator.quantile(np.array(0.5), None),
+            "eti": lambda: evaluator.quantile(0.5 + default_probability(argument) * np.array([-0.5, 0.5]), None),
             "mean": lambda: self._mean_and_sd[0],
             "sd": lambda: self._mean_and_sd[1],
             "mode": evaluator.mode,

@@ -9,7 +9,7 @@ import numpy as np
 
 from postmarg.core.errors import InputError, UnknownNameError, listing, unknown_name, warn
 from postmarg.posterior.inputs.selection import Selection
-from postmarg.posterior.marginal import notebook
+from postmarg.posterior.marginal import notebook, paper
 from postmarg.posterior.marginal.marginal import GRID_POINTS, Marginal
 
 if TYPE_CHECKING:
@@ -85,10 +85,10 @@ class Marginals(Mapping[str, Marginal]):
 
     def _repr_html_(self) -> str:
         """Show the first rows of the summary, and the reasons for the flags of the rest."""
-        from postmarg.posterior.marginal.summary import summarise
+        from postmarg.posterior.marginal.summary import Questions, summarise
 
         shown, rest = list(self)[: notebook.MOST_ROWS], list(self)[notebook.MOST_ROWS :]
-        table = summarise({label: self[label] for label in shown}, None, None, self.cautions, source=self.source)
+        table = summarise({label: self[label] for label in shown}, Questions(), self.cautions, source=self.source)
         flagged = {label: self[label].notes for label in rest if not self[label].reliable}
         skipped = {label: [f"No density: {reason}."] for label, reason in self.skipped.items()}
         more = notebook.paragraphs([f"summary() has {len(rest):,} more rows."] if rest else [])
@@ -146,8 +146,10 @@ class Marginals(Mapping[str, Marginal]):
                 coords[_unused(f"{selection.name}_{fact}", taken)] = (dims, np.reshape(column, shape))
         return xr.Dataset(data, coords, {"cautions": " ".join(self.cautions)} if self.cautions else {})
 
-    def summary(self, prob: float | None = None, ref_val: float | None = None) -> "pd.DataFrame":
-        """Return a row per marginal: mode, median, HDI, mean and sd, each with its standard error in a `_se` column.
+    def summary(
+        self, prob: float | None = None, ref_val: float | None = None, *, ci_kind: str = "hdi", rope: Any = None
+    ) -> "pd.DataFrame":
+        """Return a row per marginal: mode, median, interval, mean and sd, each with its error in a `_se` column.
 
         The HDI's columns are its outer ends, and `hdi_pieces` says if there are gaps between them. For an
         angle they are the ends of an arc, so the lower exceeds the upper if it crosses the seam. `prob`
@@ -160,9 +162,13 @@ class Marginals(Mapping[str, Marginal]):
         Parameters
         ----------
         prob : float, optional
-            The probability of the HDI. By default it is ArviZ's "stats.ci_prob".
+            The probability of the interval. By default it is ArviZ's "stats.ci_prob".
         ref_val : float, optional
             Also give the probability of exceeding this value.
+        ci_kind : {"hdi", "eti"}
+            The highest-density interval, or the equal-tailed one.
+        rope : (float, float) or dict, optional
+            A region of practical equivalence, for all or by label. `p_in_rope` is its probability.
 
         Returns
         -------
@@ -175,9 +181,9 @@ class Marginals(Mapping[str, Marginal]):
         >>> result.summary()["sd"].round(3).tolist()
         [1.0, 1.0]
         """
-        from postmarg.posterior.marginal.summary import summarise
+        from postmarg.posterior.marginal.summary import Questions, summarise
 
-        table = summarise(self, prob, ref_val, self.cautions, self.workers, self.source)
+        table = summarise(self, Questions(prob, ref_val, ci_kind, rope), self.cautions, self.workers, self.source)
         doubted = [
             label
             for label, row in zip(self, table.get("reliable", ()), strict=True)
@@ -187,15 +193,21 @@ class Marginals(Mapping[str, Marginal]):
             warn(f"Partly unreliable: {listing(doubted)}. {doubted[0]}: {table.attrs['notes'][doubted[0]][0]}")
         return table
 
-    def report(self, prob: float | None = None, ref_val: float | None = None) -> str:
+    def report(
+        self, prob: float | None = None, ref_val: float | None = None, *, ci_kind: str = "hdi", rope: Any = None
+    ) -> str:
         """Return the whole summary as text, with the notes and the skipped variables below it.
 
         Parameters
         ----------
         prob : float, optional
-            The probability of the HDI. By default it is ArviZ's "stats.ci_prob".
+            The probability of the interval. By default it is ArviZ's "stats.ci_prob".
         ref_val : float, optional
             Also give the probability of exceeding this value.
+        ci_kind : {"hdi", "eti"}
+            The highest-density interval, or the equal-tailed one.
+        rope : (float, float) or dict, optional
+            A region of practical equivalence, for all or by label. `p_in_rope` is its probability.
 
         Returns
         -------
@@ -208,9 +220,9 @@ class Marginals(Mapping[str, Marginal]):
         >>> "x[1]" in result.report()
         True
         """
-        from postmarg.posterior.marginal.summary import summarise
+        from postmarg.posterior.marginal.summary import Questions, summarise
 
-        table = summarise(self, prob, ref_val, self.cautions, self.workers, self.source)
+        table = summarise(self, Questions(prob, ref_val, ci_kind, rope), self.cautions, self.workers, self.source)
         labels: dict[str, list[str]] = {}
         for label, notes in table.attrs["notes"].items():
             for note in notes:
@@ -219,6 +231,62 @@ class Marginals(Mapping[str, Marginal]):
             labels.setdefault(f"No density: {reason}.", []).append(label)
         remarks = [f"{listing(names)}: {note}" for note, names in labels.items()]
         return "\n".join([table.as_text(reasons=False), "", *remarks]) if remarks else table.as_text()
+
+    def to_latex(
+        self,
+        prob: float | Sequence[float] = 0.95,
+        *,
+        ci_kind: str = "eti",
+        var_names: str | Sequence[str] | None = None,
+        labels: Mapping[str, str] | None = None,
+    ) -> str:
+        """Return a table of limits for a paper, in LaTeX.
+
+        Parameters
+        ----------
+        prob, ci_kind, var_names, labels
+            As in `postmarg.to_latex`, which also sets several runs side by side.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> x = np.random.default_rng(0).normal(size=(4, 1000, 2))
+        >>> result = postmarg.marginals({"x": x}, gradients={"x": -x})
+        >>> "x[1]" in result.to_latex()
+        True
+        """
+        return paper.to_latex(self, prob, ci_kind=ci_kind, var_names=var_names, labels=labels)
+
+    def to_markdown(
+        self,
+        prob: float | Sequence[float] = 0.95,
+        *,
+        ci_kind: str = "eti",
+        var_names: str | Sequence[str] | None = None,
+        labels: Mapping[str, str] | None = None,
+    ) -> str:
+        """Return a table of limits for a paper, in Markdown.
+
+        Parameters
+        ----------
+        prob, ci_kind, var_names, labels
+            As in `postmarg.to_latex`, which also sets several runs side by side.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> x = np.random.default_rng(0).normal(size=(4, 1000, 2))
+        >>> result = postmarg.marginals({"x": x}, gradients={"x": -x})
+        >>> "x[1]" in result.to_markdown()
+        True
+        """
+        return paper.to_markdown(self, prob, ci_kind=ci_kind, var_names=var_names, labels=labels)
 
     def to_arviz(self) -> "xr.Dataset":
         """Return the curves in the layout of ArviZ 1's KDE, for ``az.plot_dist(idata, stats={"dist": curves})``.

@@ -24,6 +24,7 @@ from postmarg.version import __version__
 # Format 2 adds cautions, the period of an angle, guessed bounds, local errors and typed labels.
 # Format 3 adds the moments, and the method "conditional".
 FORMAT = 3
+WITH_WALLS = 4  # that of pairs with a wall across a plane, which a reader of format 3 would take for absent
 STATE = "postmarg_state"
 
 
@@ -116,7 +117,8 @@ def save_pairs(result: JointResult, path: str | os.PathLike[str]) -> None:
         index = _index(result.marginals, writer)
         index["pairs"] = [pair.stored(writer) for pair in result.pairs.values()]
         index["skipped_pairs"] = [[*labels, reason] for labels, reason in result.skipped.items()]
-        _write_state(grids, index, writer, scratch)
+        has_walls = any(entry["plane"]["has_walls"] for entry in index["pairs"])
+        _write_state(grids, index, writer, scratch, WITH_WALLS if has_walls else FORMAT)
 
 
 def _write_netcdf(result: Result, path: Path) -> None:
@@ -142,11 +144,11 @@ def _index(result: Result, writer: ArrayWriter) -> Entry:
     }
 
 
-def _write_state(curves: xr.Dataset, index: Entry, writer: ArrayWriter, path: Path) -> None:
+def _write_state(curves: xr.Dataset, index: Entry, writer: ArrayWriter, path: Path, version: int = FORMAT) -> None:
     arrays = writer.pools()
     arrays["index"] = np.frombuffer(json.dumps(index).encode(), dtype=np.uint8)
     curves = _storable(curves)
-    curves.attrs |= {"postmarg_format": FORMAT, "postmarg_version": __version__}
+    curves.attrs |= {"postmarg_format": version, "postmarg_version": __version__}
     state = xr.Dataset({name: (f"{name}_offset", array) for name, array in arrays.items()})
     checksums = {name: {"fletcher32": True} for name in arrays if arrays[name].size}
     # HDF5 does not survive a failed write, so it builds the file in memory.

@@ -1,19 +1,23 @@
 """A table with a row per marginal."""
 
+import math
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from postmarg.arviz_compat import default_probability
-from postmarg.core.errors import listing
+from postmarg.core.errors import InputError, listing, unknown_name
 from postmarg.core.estimate import Estimate, plus_minus
 from postmarg.core.threads import single_threaded
 from postmarg.core.workers import shared_map
 from postmarg.posterior.marginal import notebook
+from postmarg.posterior.marginal.limits import check_kind
 from postmarg.posterior.marginal.marginal import Marginal
 
 MOMENTS = ("mean", "sd")
@@ -29,7 +33,7 @@ class Summary(pd.DataFrame):
         return self.as_text(pd.get_option("display.max_rows"))
 
     def as_text(self, max_rows: int | None = None, reasons: bool = True) -> str:
-        """Return the table as it is shown in a terminal, with any `reasons` why rows gain nothing."""
+        """Return the table as it is shown in a terminal, with any `reasons` why rows are flagged, or gain nothing."""
         readable = self._readable()
         # Side by side they would not fit a line, so the moments get a table of their own.
         moments = [name for name in readable if name in (*MOMENTS, "equivalent_draws")]
@@ -40,7 +44,8 @@ class Summary(pd.DataFrame):
 
     def _reasons(self) -> list[str]:
         labels: dict[str, list[str]] = {}
-        for label, note in self.attrs.get("why_alone", {}).items():
+        flags = {label: f"Unreliable. {doubt}" for label, doubt in self.attrs.get("why_flagged", {}).items()}
+        for label, note in (*flags.items(), *self.attrs.get("why_alone", {}).items()):
             if label in self.index:
                 labels.setdefault(note, []).append(label)
         return [f"{listing(names)}: {note}" for note, names in labels.items()]
@@ -74,7 +79,7 @@ class Summary(pd.DataFrame):
 
 
 def _concise(value: float, stderr: float) -> str:
-    return plus_minus(value, stderr, digits=1)
+    return "" if np.isnan(value) else plus_minus(value, stderr, digits=1)
 
 
 def _draws(count: float) -> str:
@@ -91,45 +96,79 @@ def _two_digits(gain: float) -> str:
     return f"{rounded:.1f}×" if gain < 10 else f"{rounded:,.0f}×"
 
 
+@dataclass(frozen=True)
+class Questions:
+    """What a summary is asked for: see `Marginals.summary`."""
+
+    prob: float | None = None
+    ref_val: float | None = None
+    ci_kind: str = "hdi"
+    rope: Any = None
+
+    def checked(self, labels: Collection[str]) -> "Questions":
+        """Return these with a probability, and with any `rope` as its two ends by label."""
+        check_kind(self.ci_kind)
+        if not (self.ref_val is None or (isinstance(self.ref_val, Real) and not math.isnan(self.ref_val))):
+            raise InputError(f"ref_val must be one number, but got {self.ref_val!r}. For an interval, use rope=.")
+        rope = self.rope
+        if rope is not None:
+            given = rope if isinstance(rope, Mapping) else dict.fromkeys(labels, rope)
+            for name in given.keys() - {*labels, *(label.partition("[")[0] for label in labels)}:
+                raise unknown_name(name, labels, "marginal, named in rope=,")
+            found = {label: given.get(label, given.get(label.partition("[")[0])) for label in labels}
+            rope = {label: _ends(own) for label, own in found.items() if own is not None}
+        return replace(self, prob=default_probability(self.prob), rope=rope)
+
+
+def _ends(rope: Any) -> tuple[float, float]:
+    try:
+        low, high = (float(side if end is None else end) for end, side in zip(rope, (-math.inf, math.inf), strict=True))
+    except (TypeError, ValueError):
+        raise InputError(f"rope must be (lower, upper), or a dict of those by label, but got {rope!r}.") from None
+    if math.isnan(low) or math.isnan(high):
+        raise InputError(f"rope must not hold NaN, but got {rope!r}. Leave a side open with None.")
+    return low, high
+
+
 def summarise(
-    marginals: Mapping[str, Marginal],
-    prob: float | None,
-    ref_val: float | None,
-    cautions: tuple[str, ...],
-    workers: int = 1,
-    source: str = "",
+    marginals: Mapping[str, Marginal], asked: Questions, cautions: tuple[str, ...], workers: int = 1, source: str = ""
 ) -> Summary:
     """Tabulate the marginals: see `Marginals.summary`."""
-    prob = default_probability(prob)
     seconds = sum(SECONDS_EACH + SECONDS_PER_DRAW * len(marginal.weights) for marginal in marginals.values())
     with single_threaded():
-        found = list(shared_map(partial(_row, prob=prob, ref_val=ref_val), marginals.values(), workers, seconds))
+        found = list(shared_map(partial(_row, asked.checked(marginals)), marginals.values(), workers, seconds))
     rows, notes = [row for row, _ in found], {label: own for label, (_, own) in zip(marginals, found, strict=True)}
     table = Summary(rows, index=list(marginals))
     why_alone = {label: marginal.why_alone for label, marginal in marginals.items() if marginal.why_alone}
-    table.attrs.update(notes=notes, why_alone=why_alone, cautions=cautions, source=source)
+    why_flagged = {label: notes[label][0] for label, row in zip(marginals, rows, strict=True) if not row["reliable"]}
+    table.attrs.update(notes=notes, why_alone=why_alone, why_flagged=why_flagged, cautions=cautions, source=source)
     return table
 
 
-def _row(marginal: Marginal, prob: float, ref_val: float | None) -> tuple[dict[str, Any], tuple[str, ...]]:
-    """Return a marginal's cells and its notes."""
-    region = marginal.quietly("arcs", prob)
+def _row(asked: Questions, marginal: Marginal) -> tuple[dict[str, Any], tuple[str, ...]]:
+    """Return a marginal's cells and its notes, the reason for any flag first."""
+    is_hdi, name = asked.ci_kind == "hdi", f"{asked.ci_kind}{100 * (asked.prob or 0):g}"
+    region = marginal.quietly("arcs", asked.prob) if is_hdi else marginal.quietly("eti", asked.prob)[None]
     numbers = {
         "mode": marginal.quietly("mode"),
         "median": marginal.quietly("median"),
-        f"hdi{100 * prob:g}_lower": region[0, 0],
-        f"hdi{100 * prob:g}_upper": region[-1, 1],
+        f"{name}_lower": region[0, 0],
+        f"{name}_upper": region[-1, 1],
     }
     # A heavy tail is no reason to doubt the rest of the row, so each moment has a flag of its own.
     moments = {name: marginal.quietly(name) for name in MOMENTS}
     reliable = all(estimate.reliable for estimate in numbers.values())
-    notes = tuple(dict.fromkeys(note for estimate in (numbers | moments).values() for note in estimate.notes))
-    if ref_val is not None:
-        # Beyond the draws it is 0 or 1 within its error, which is no reason to doubt the row.
-        numbers[f"p_above_{ref_val:g}"] = marginal.quietly("probability", (ref_val, None))
+    doubts = [own.notes[0] for own in numbers.values() if not own.reliable] if marginal.reliable else marginal.notes[:1]
+    notes = tuple(dict.fromkeys([*doubts, *(note for own in (numbers | moments).values() for note in own.notes)]))
+    # Beyond the draws a probability is 0 or 1 within its error, which is no reason to doubt the row.
+    if asked.ref_val is not None:
+        numbers[f"p_above_{asked.ref_val:g}"] = marginal.quietly("probability", (asked.ref_val, None))
+    if asked.rope is not None:
+        ends = asked.rope.get(marginal.label)
+        numbers["p_in_rope"] = marginal.quietly("probability", ends) if ends else Estimate(np.nan, np.nan, "")
     row = _with_errors(numbers)
+    row |= {"hdi_pieces": region.shape[0]} if is_hdi else {}
     row |= {
-        "hdi_pieces": region.shape[0],
         "method": marginal.method,
         "reliable": reliable,
         "kde_gain": marginal._kde_gain(),

@@ -11,7 +11,7 @@ import numpy as np
 from postmarg.core.errors import UnknownNameError, listing
 from postmarg.core.estimate import plus_minus
 from postmarg.core.types import Array
-from postmarg.posterior.marginal import notebook
+from postmarg.posterior.marginal import notebook, paper
 from postmarg.posterior.marginal.marginals import Marginals
 from postmarg.posterior.pairs.pair import Pair
 
@@ -140,6 +140,62 @@ class Pairs(Mapping[tuple[str, str], Pair]):
             *(f"Caution: {own}" for own in self.cautions),
         ]
 
+    def to_latex(
+        self,
+        prob: float | Sequence[float] = 0.95,
+        *,
+        ci_kind: str = "eti",
+        var_names: str | Sequence[str] | None = None,
+        labels: Mapping[str, str] | None = None,
+    ) -> str:
+        """Return a table of limits for a paper, in LaTeX.
+
+        Parameters
+        ----------
+        prob, ci_kind, var_names, labels
+            As in `postmarg.to_latex`, which also sets several runs side by side.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> x = np.random.default_rng(0).normal(size=(4, 1000, 2))
+        >>> result = postmarg.pairs({"x": x}, gradients={"x": -x})
+        >>> "x[1]" in result.to_latex()
+        True
+        """
+        return paper.to_latex(self, prob, ci_kind=ci_kind, var_names=var_names, labels=labels)
+
+    def to_markdown(
+        self,
+        prob: float | Sequence[float] = 0.95,
+        *,
+        ci_kind: str = "eti",
+        var_names: str | Sequence[str] | None = None,
+        labels: Mapping[str, str] | None = None,
+    ) -> str:
+        """Return a table of limits for a paper, in Markdown.
+
+        Parameters
+        ----------
+        prob, ci_kind, var_names, labels
+            As in `postmarg.to_latex`, which also sets several runs side by side.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> x = np.random.default_rng(0).normal(size=(4, 1000, 2))
+        >>> result = postmarg.pairs({"x": x}, gradients={"x": -x})
+        >>> "x[1]" in result.to_markdown()
+        True
+        """
+        return paper.to_markdown(self, prob, ci_kind=ci_kind, var_names=var_names, labels=labels)
+
     def to_xarray(self, points: int = GRID_POINTS) -> "xr.Dataset":
         """Return the densities on rectangular grids.
 
@@ -208,12 +264,15 @@ class Pairs(Mapping[tuple[str, str], Pair]):
         prob: float = 0.95,
         ax: Any = None,
         figsize: tuple[float, float] | None = None,
+        titles: bool | float = False,
+        log: bool | str | Sequence[str] | Mapping[str, bool] | None = False,
+        remarks: bool = True,
     ) -> Array:
         """Draw the corner plot: the marginals on the diagonal, and highest-density regions below it.
 
         Parameters
         ----------
-        compare, var_names, levels, ref_val, labels, limits, prob, ax, figsize
+        compare, var_names, levels, ref_val, labels, limits, prob, ax, figsize, titles, log, remarks
             As in `postmarg.plot_corner`, which also overlays several results.
 
         Returns
@@ -230,5 +289,6 @@ class Pairs(Mapping[tuple[str, str], Pair]):
         """
         from postmarg.plots.corner import plot_corner
 
-        options = {"ref_val": ref_val, "labels": labels, "limits": limits, "ax": ax, "figsize": figsize}
-        return plot_corner({"postmarg": self}, compare, var_names=var_names, levels=levels, prob=prob, **options)  # type: ignore[arg-type]
+        options: dict[str, Any] = {"ref_val": ref_val, "labels": labels, "limits": limits, "ax": ax, "figsize": figsize}
+        options |= {"titles": titles, "log": log, "remarks": remarks}
+        return plot_corner(self, compare, var_names=var_names, levels=levels, prob=prob, **options)

@@ -8,12 +8,14 @@ from itertools import chain
 import numpy as np
 from scipy import ndimage, spatial, special
 
+from postmarg.core.batches import batch_of
 from postmarg.core.types import Array
 from postmarg.posterior.density.curve import Curve
 from postmarg.posterior.pairs import checks, penalised
 from postmarg.posterior.pairs.controls import first_pass, second_pass
 from postmarg.posterior.pairs.penalised import PairSample, PairScores, TensorFit
-from postmarg.posterior.pairs.plane import Plane, best_plane, reach
+from postmarg.posterior.pairs.plane import NO_SHEAR, Plane, reach
+from postmarg.posterior.pairs.straightening import planes_of
 from postmarg.posterior.pairs.surface import Surface
 from postmarg.posterior.pairs.tensor import Axis, Tensor
 from postmarg.posterior.scores.controls.regressors import Regressors
@@ -23,19 +25,21 @@ from postmarg.posterior.tables.scores import Places, places_of
 from postmarg.posterior.tables.table import table_of
 
 # Knot intervals along each axis, as a share of those of a marginal. The cost grows as their fourth power.
-WITH_SCORES, DRAWS_ALONE, FINER = 0.82, 0.6, 1.7
+WITH_SCORES, DRAWS_ALONE, FINER, BLUNT = 0.82, 0.6, 1.7, 0.4
 FEWEST_INTERVALS, MOST_INTERVALS = 6, 28
 # The sizes of the error terms were set with benchmarks/pairs.py.
 BIAS_ROWS = 24  # random draws of the bias that the penalty expects
 BIAS_SHARE = 0.3  # of that expectation, which supposes that the whole surface is as rough as its roughest part
 LOOSER, LOOSER_SHARE = 30.0, 0.7  # a fit with so much less penalty shows the bias at a sharp feature
 KINK = 0.07  # a spline misses a kink by about this share of the jumps in its third derivative, times the spacing cubed
+CONTEST_DRAWS, WORST_MISS = 4096, 25.0  # that choose among planes, and the most that one of them counts against any
+SHOWS_AN_EDGE = 0.02  # in log density: about what rounding an edge off costs
 REWEIGHTING_STEPS = 4
 LEAST_DOUBT = 1e-4  # a mean doubt about a surrogate that is far under the other errors
 LOWEST = 50  # draws, by the spline alone, among which the least dense is sought
 
-NO_JOINT_DENSITY = "functions of each other, so their draws lie on a curve"
-NO_SURFACE = "spread over too many decades for a surface: take logarithms with derived="
+NO_JOINT_DENSITY = "functions of each other, or too nearly so: most of their draws lie on a curve"
+NO_SURFACE = "spread over too many decades, or along too thin a ridge, for a surface: straighten them with derived="
 REFITTED = (
     "No surface from the gradients matched the draws: {}. This one is from the draws alone, "
     "and may flatten a feature that is too sharp for it."
@@ -44,6 +48,7 @@ ROUNDED_OFF = (
     "The draws stop abruptly along an edge that is curved, or along several, and the surface rounds that off. "
     "It is wrong near the edge. Use quantities whose bounds are fixed."
 )
+TOO_THIN = "No surface could follow the draws, so this one blurs them. Look at a scatter plot for a thin ridge."
 MISFIT = "The surface does not match the draws: {}. Look at a scatter plot for a thin ridge, a spike or an edge."
 
 
@@ -90,17 +95,28 @@ def estimate(job: PairJob) -> PairFit | str:
     if checks.lie_on_a_curve(np.array([curve.scale.draws(u) for curve, u in zip(job.curves, job.u, strict=True)])):
         return NO_JOINT_DENSITY
     found: PairFit | str = NO_SURFACE
-    refitted = ""
+    refitted, rounded = "", None
     with suppress(FloatingPointError, np.linalg.LinAlgError, spatial.QhullError), np.errstate(all="ignore"):
-        for surface, method, effective_draws in chain(_through_stand_in(job), _fits(job)):
-            if misfit := checks.misfit(surface, job.y, job.weights):
+        for surface, method, worth in chain(_through_stand_in(job), _fits(job)):
+            # Only a plane that follows a straight edge, or gives up one that was chance, can mend a rounded one.
+            if rounded and bool(surface.plane.edge) == bool(rounded.surface.plane.edge):
+                continue
+            places = checks.rosenblatt(surface, job.y)
+            if not checks.has_unit_mass(surface):
+                continue
+            if misfit := checks.misfit(places, job.y, job.weights):
                 found = PairFit(surface, method, MISFIT.format(misfit))
                 refitted = refitted if method == "smooth" else REFITTED.format(misfit)
-            elif checks.rounds_off_an_edge(surface, job.y, job.weights, effective_draws):
-                return PairFit(surface, method, ROUNDED_OFF)
+            elif checks.rounds_off_an_edge(surface, job.y, places, job.weights, worth, _edge_limit(method)):
+                rounded = rounded or PairFit(surface, method, ROUNDED_OFF)
             else:
                 return PairFit(surface, method, refitted if method == "smooth" else "")
-    return found
+        found = _blunt(job) if isinstance(found, str) and not rounded else found
+    return rounded or found
+
+
+def _edge_limit(method: str) -> float:
+    return checks.EDGE_Z if method == "smooth" else checks.CLEAR_EDGE_Z
 
 
 def _through_stand_in(job: PairJob) -> Iterator[tuple[Surface, str, float]]:
@@ -110,9 +126,12 @@ def _through_stand_in(job: PairJob) -> Iterator[tuple[Surface, str, float]]:
     with suppress(FloatingPointError, np.linalg.LinAlgError, spatial.QhullError):
         for plane, sample, coefficients, deviations in _splines(own):
             surface = _surface(own, plane, sample, coefficients, deviations)
-            if checks.misfit(surface, own.y, own.weights):
+            places = checks.rosenblatt(surface, own.y)
+            if not checks.has_unit_mass(surface) or checks.misfit(places, own.y, own.weights):
                 continue
-            if checks.rounds_off_an_edge(surface, own.y, own.weights, sample.effective_draws):
+            if checks.rounds_off_an_edge(
+                surface, own.y, places, own.weights, sample.effective_draws, checks.CLEAR_EDGE_Z
+            ):
                 continue
             ends = np.array([axis.knots[[0, -1]] for axis in (sample.tensor.first, sample.tensor.second)])
             x = np.clip(np.nan_to_num(plane.draws(job.u)), ends[:, :1], ends[:, 1:])
@@ -134,34 +153,66 @@ def _fits(job: PairJob) -> Iterator[tuple[Surface, str, float]]:
 
 def _splines(job: PairJob) -> Iterator[tuple[Plane, PairSample, Array, Array]]:
     """Yield the coefficients of ever safer log-splines, and their deviations, with the plane and the sample on it."""
-    plane = best_plane(job.curves, job.u, job.weights)
-    x = plane.draws(job.u)
-    places = [
-        _places(row, job.weights, ends) for row, ends in zip(x, (plane.first.ends, plane.second.ends), strict=True)
-    ]
-    if job.scores is not None and np.isfinite(scores := plane.scores(job.u, job.scores)).all():
-        for share in (WITH_SCORES, FINER * WITH_SCORES):
-            try:
-                fitted = _from_scores(job, plane, x, places, scores, share)
-            except (FloatingPointError, np.linalg.LinAlgError):  # beside a bound, a score sample may be enormous
-                break
-            yield plane, *fitted
-    for share in (DRAWS_ALONE, FINER * DRAWS_ALONE):
-        tensor = _tensor(plane, places, share)
-        sample = PairSample(tensor, x, job.weights, tensor.design(x))
-        found = penalised.fit(sample, None)
+    planes = planes_of(job.curves, job.u, job.weights, job.scores is not None)
+    if len(planes) > 1:
+        planes.sort(key=lambda plane: -_trial(job, plane))
+    others = sorted(planes[1:], key=lambda plane: bool(plane.edge) == bool(planes[0].edge))
+    attempts = [(planes[0], 1), (planes[0], FINER), *((plane, FINER) for plane in others[:1])]
+    for plane, factor in attempts if job.scores is not None else ():
+        try:
+            yield plane, *_from_scores(job, plane, factor * WITH_SCORES)
+        except (FloatingPointError, np.linalg.LinAlgError):  # beside a bound, a score sample may be enormous
+            break
+    for plane, factor in attempts:
+        sample, found = _from_draws(plane, job.u, job.weights, factor * DRAWS_ALONE)
         yield plane, sample, found.coefficients, _deviations(sample, None, found)
 
 
-def _places(x: Array, weights: Array, ends: tuple[float, float]) -> Places:
-    (low, high), order = reach(x, ends), order_of(x, weights)
-    return places_of(table_of(grid_of(order, ends, (low == ends[0], high == ends[1])), order), order)
+def _blunt(job: PairJob) -> PairFit | str:
+    """Return a coarse fit on the marginals' own scales, for draws on which every other has a spike."""
+    plane = Plane(False, job.curves[0].scale, job.curves[1].scale, None, NO_SHEAR)
+    sample, found = _from_draws(plane, job.u, job.weights, BLUNT)
+    surface = _surface(job, plane, sample, found.coefficients, _deviations(sample, None, found))
+    return PairFit(surface, "smooth", TOO_THIN) if checks.has_unit_mass(surface) else NO_SURFACE
+
+
+def _from_draws(plane: Plane, u: Array, weights: Array, share: float) -> tuple[PairSample, TensorFit]:
+    x = plane.draws(u)
+    tensor = _tensor(plane, _places(x, weights, plane), share)
+    sample = PairSample(tensor, x, weights, tensor.design(x))
+    return sample, penalised.fit(sample, None)
+
+
+def _trial(job: PairJob, plane: Plane) -> float:
+    """Make a coarse fit on a plane. Return the mean log density of the draws, each without its own batch.
+
+    A concave edge is a hole in the slices of one order, where no check sees it. So a plane that shows one gets a start.
+    """
+    few = slice(None, None, -(-len(job.weights) // CONTEST_DRAWS))
+    weights = job.weights[few] / job.weights[few].mean()
+    try:
+        sample, found = _from_draws(plane, job.u[:, few], weights, DRAWS_ALONE)
+    except (FloatingPointError, np.linalg.LinAlgError):
+        return -np.inf
+    surface = _surface(job, plane, sample, found.coefficients, penalised.sampling_deviations(sample, None, found))
+    log_density = surface.log_value(job.y[:, few], batch_of(len(weights)))
+    score = checks.edge_score(checks.rosenblatt(surface, job.y[:, few]), weights, sample.effective_draws)
+    found = np.average(np.fmax(log_density, np.median(log_density) - WORST_MISS), weights=weights)
+    return float(found + SHOWS_AN_EDGE * (score > checks.CLEAR_EDGE_Z))
+
+
+def _places(x: Array, weights: Array, plane: Plane) -> list[Places]:
+    found = []
+    for row, ends in zip(x, plane.ends, strict=True):
+        (low, high), order = reach(row, ends), order_of(row, weights)
+        found.append(places_of(table_of(grid_of(order, ends, (low == ends[0], high == ends[1])), order), order))
+    return found
 
 
 def _tensor(plane: Plane, places: list[Places], share: float) -> Tensor:
     """Space the knots as those of a marginal are, with two more intervals beyond the draws at each open end."""
     axes = []
-    for along, ends in zip(places, (plane.first.ends, plane.second.ends), strict=True):
+    for along, ends in zip(places, plane.ends, strict=True):
         grid = along.table.grid
         own = grid.filled[int(not grid.closed[0]) :]
         count = round(share * np.clip(len(own) - 1, FEWEST_INTERVALS / DRAWS_ALONE, MOST_INTERVALS / WITH_SCORES))
@@ -169,14 +220,15 @@ def _tensor(plane: Plane, places: list[Places], share: float) -> Tensor:
         low, high = reach(np.array(along.table.extent), ends)
         outer = [low, (low + 2 * inner[0]) / 3, (high + 2 * inner[-1]) / 3, high]
         axes.append(Axis(np.unique(np.concatenate([inner, np.compress(~np.repeat(grid.closed, 2), outer)]))))
-    return Tensor(*axes)
+    return Tensor(axes[0], axes[1], plane.walls if plane.has_walls else None)
 
 
-def _from_scores(
-    job: PairJob, plane: Plane, x: Array, places: list[Places], raw: Array, share: float
-) -> tuple[PairSample, Array, Array]:
+def _from_scores(job: PairJob, plane: Plane, share: float) -> tuple[PairSample, Array, Array]:
     """Fit once with the basic controls, for the trend of the scores, and then again with all of them."""
     weights, regressors = job.weights, job.regressors[:: -1 if plane.swapped else 1]
+    if job.scores is None or not np.isfinite(raw := plane.scores(job.u, job.scores)).all():
+        raise FloatingPointError("The score samples overflow.")
+    places = _places(x := plane.draws(job.u), weights, plane)
     tensor = _tensor(plane, places, share)
     sample = PairSample(tensor, x, weights, tensor.design(x, slopes=True))
     samples, residuals = first_pass(x, weights, raw, regressors)
@@ -230,9 +282,9 @@ def _log_divisor(sample: PairSample, ratios: Array, held_out: Array) -> tuple[Ar
 def _surface(job: PairJob, plane: Plane, sample: PairSample, coefficients: Array, deviations: Array) -> Surface:
     """Keep the part of the errors that changes the law of v given x. The rest is the marginal's business."""
     tensor, (left, right) = sample.tensor, (axis.on_rule[0] for axis in (sample.tensor.first, sample.tensor.second))
-    given_x = special.softmax(tensor.on_grid(coefficients) + np.log(tensor.second.rule[1]), axis=1) @ right
+    given_x = special.softmax(tensor.on_grid(coefficients) + np.log(tensor.areas + 1e-300), axis=1) @ right
     means = np.sum(left @ deviations * given_x, axis=2)
-    deviations = deviations - (means @ np.linalg.pinv(left).T)[..., None]
+    deviations = deviations - np.linalg.solve(left.T @ left, left.T @ means.T).T[..., None]
     curves = job.curves[::-1] if plane.swapped else job.curves
     surface = Surface(
         plane, curves, tensor, coefficients, deviations.astype(np.float32), _kinks(tensor.second, coefficients)

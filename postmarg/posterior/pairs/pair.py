@@ -12,10 +12,12 @@ from postmarg.core.batches import Z_LIMIT, batch_mean, stderr_of
 from postmarg.core.errors import InputError, warn
 from postmarg.core.estimate import Estimate, check_points, check_probability
 from postmarg.core.types import Array
+from postmarg.posterior.density.curve import LARGEST_LOG_DENSITY
 from postmarg.posterior.density.stored import ArrayReader, ArrayWriter, Entry
 from postmarg.posterior.marginal import notebook
 from postmarg.posterior.marginal.marginal import Marginal
-from postmarg.posterior.pairs.regions import Grid, grid_of
+from postmarg.posterior.pairs.mesh import Mesh, mesh_of
+from postmarg.posterior.pairs.regions import Contour, Regions
 from postmarg.posterior.pairs.surface import POINTS_AT_ONCE, Surface
 
 Interval: TypeAlias = tuple[float | None, float | None] | None
@@ -25,6 +27,10 @@ FEWEST_EXPECTED = 3  # draws in a box, or outside a region, for the answer not t
 
 BEYOND = "Some points lie beyond the draws, where the density is extrapolated."
 FEW_DRAWS = "Under three draws are expected in the box, or outside the region, so this is extrapolated."
+NOT_HELD = (
+    "The {:.4g}% region cannot be trusted: the share of held-out draws inside it contradicts the surface. "
+    "Look at a scatter plot for a thin ridge, a spike or an edge."
+)
 OF_AN_ANGLE = "{} is an angle, whose linear correlation depends on where its circle is cut."
 
 
@@ -40,12 +46,16 @@ class Region:
     outline : list of ndarray
         Its closed boundary curves, each shaped (points, 2). A curve inside another is a hole. An angle is unwrapped, as
         in `Marginal.draws`.
+    held : Estimate
+        The share of the draws that lie inside, each judged by a fit that left its batch out. If this contradicts
+        `prob`, `density` is flagged.
     """
 
     prob: float
     density: Estimate
     outline: list[Array] = field(repr=False)
     pair: "Pair" = field(repr=False)
+    held: Estimate | None = None
 
     def contains(self, x: ArrayLike, y: ArrayLike) -> Array:
         """Say which points lie in the region.
@@ -66,7 +76,10 @@ class Region:
         >>> print(pair.hdr(0.95).contains(0, [2, 3]))
         [ True False]
         """
-        return np.asarray(self.pair.quiet_pdf(x, y).value >= self.density.value)
+        points, shape, possible = self.pair._points(x, y)
+        parts = np.array_split(points, points.shape[1] // POINTS_AT_ONCE + 1, axis=1)
+        density = np.exp(np.minimum(np.concatenate(list(map(self.pair.surface.log_value, parts))), LARGEST_LOG_DENSITY))
+        return np.asarray((possible & (density >= self.density.value)).reshape(shape))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -96,9 +109,23 @@ class Pair:
         return self.marginals[0].label, self.marginals[1].label
 
     @cached_property
-    def grid(self) -> Grid:
+    def grid(self) -> Mesh:
         """The density on a fine grid that follows its shape."""
-        return grid_of(self.surface)
+        return mesh_of(self.surface)
+
+    @cached_property
+    def _regions(self) -> Regions:
+        return self._regions_on(self.grid)
+
+    def _regions_on(self, mesh: Mesh, logs: tuple[bool, bool] = (False, False)) -> Regions:
+        draws = np.array([own.support.inside(own.draws) for own in self.marginals])
+        return Regions(mesh, draws, self.marginals[0].weights, self.method == "smooth", logs)
+
+    def contours(self, levels: Array, prob: float, logs: tuple[bool, bool] = (False, False)) -> list[Contour]:
+        """Return the regions that a plot draws, with bands of confidence `prob`. `logs` marks logarithmic axes."""
+        # The mesh is not kept: those of a large corner plot would take gigabytes.
+        regions = self._regions_on(mesh_of(self.surface, near_bounds=any(logs)), logs)
+        return regions.contours(levels, float(Estimate(0, 1, "", dof=DEGREES_OF_FREEDOM).interval(prob)[1]))
 
     def transposed(self) -> "Pair":
         """Return the same density with x and y exchanged.
@@ -169,10 +196,16 @@ class Pair:
         """
         if np.ndim(prob):
             raise InputError(f"prob must be one number, but got {prob!r}. Call hdr once for each.")
-        (log_density,), deviations = self.grid.threshold(check_probability(prob, "prob")[None])
+        levels = check_probability(prob, "prob")[None]
+        ((log_density,), deviations), (share, error, passes) = (
+            self._regions.threshold(levels),
+            self._regions.held(levels),
+        )
         doubt = FEW_DRAWS if (1 - prob) * len(self.marginals[0].weights) < FEWEST_EXPECTED else ""
+        doubt = doubt if passes[0] else NOT_HELD.format(100 * prob)
         density = self._estimate(np.exp(log_density), np.exp(log_density) * stderr_of(deviations)[0], doubt)
-        return Region(float(prob), self._warned(density), self.grid.outline(log_density), self)
+        outline, held = self.grid.outline(self.grid.log_density, log_density), self._estimate(share[0], error[0], "")
+        return Region(float(prob), self._warned(density), outline, self, held)
 
     def level(self, x: ArrayLike, y: ArrayLike) -> Estimate:
         """Return the probability of the highest-density region on whose contour a point lies: P(f(X, Y) > f(x, y)).
@@ -198,9 +231,11 @@ class Pair:
         parts = []
         for part in np.array_split(points, points.shape[1] // POINTS_AT_ONCE + 1, axis=1):
             log_density, deviations, unseen = self.surface.log_density(part)
-            parts.append([*self.grid.level(log_density, deviations), unseen])
+            parts.append([*self._regions.level(log_density, deviations), unseen])
         value, stderr, unseen = np.concatenate(parts, axis=1)
         doubt = BEYOND if (unseen * possible).any() else ""
+        failed = value[possible & ~self._regions.held(value)[2]]
+        doubt = NOT_HELD.format(100 * failed[0]) if len(failed) else doubt
         return self._warned(
             self._estimate(np.where(possible, value, 1).reshape(shape), (stderr * possible).reshape(shape), doubt)
         )

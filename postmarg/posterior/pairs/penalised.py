@@ -13,7 +13,7 @@ from scipy import ndimage, optimize
 
 from postmarg.core.batches import BATCHES, FOLDS, batch_starts, mean_and_deviations
 from postmarg.core.types import Array
-from postmarg.posterior.pairs.tensor import Design, Tensor
+from postmarg.posterior.pairs.tensor import LARGEST_LOG, Design, Tensor, times
 
 UNPENALISED = 6  # coefficients: those of a quadratic
 # Draws cannot rule out a small departure from a normal law. So λ stops at this share of their information, where the
@@ -24,7 +24,9 @@ FIRST_SEARCH, LATER_SEARCH, SEARCH_STEPS = 14.0, 2.5, 7  # the reach of a search
 SETTLED = 0.7  # a change of log λ that makes no visible difference
 MOST_ROUNDS, MOST_NEWTON_STEPS, MOST_HALVINGS = 4, 40, 30
 CONVERGED = 0.05  # a gain in log likelihood, far under its noise
-LARGEST_LOG = 50.0
+# With too little penalty, a spline can put a spike where no point of the quadrature sees it. A fit whose mass by a
+# finer rule is off by this much is made again, with λ larger by the second number.
+HIDDEN_MASS, STIFFENING = 0.02, 8.0
 # Exact score samples leave errors that batch means cannot measure. As in one dimension, a floor keeps some count noise.
 LEAST_NOISE_VARIANCE = 3e-4
 NEAR_CELLS, FAR_CELLS, BORROWED_DRAWS = 2.5, 6.0, 4.0  # the noise is averaged nearby, with a few draws from farther off
@@ -137,6 +139,8 @@ def fit(
         found, before = _newton(sample, scores, found.coefficients, smoothing), found.smoothing
         if abs(np.log(smoothing / before)) < (SETTLED if scores is None else reach - SETTLED):
             break
+    while found.smoothing < stiffest and not abs(sample.tensor.fine_mass(found.coefficients) - 1) < HIDDEN_MASS:
+        found = _newton(sample, scores, _normal(sample), STIFFENING * found.smoothing)
     return found
 
 
@@ -167,16 +171,19 @@ def _normal(sample: PairSample) -> Array:
 def _newton(sample: PairSample, scores: PairScores | None, coefficients: Array, smoothing: float) -> TensorFit:
     tensor, design = sample.tensor, sample.design
     counts, size = sample.counts.sum(axis=0) / sample.count_time, sample.effective_draws
+    if scores:  # their term is a quadratic, so one pass over the draws gives it for all the steps
+        start = coefficients
+        residuals = scores.samples - [own @ start.ravel() for own in design.matrices[1:]]
+        at_start = design.totals(scores.weighted(residuals), 1).sum(axis=0)
 
     def state(c: Array) -> tuple[float, Array, Array, Array]:
-        """Return the objective, the masses on the grid, the slope without the penalty, and that of the penalty."""
+        """Return the objective up to a constant, the grid's masses, and the slopes of the fit and of the penalty."""
         masses = size * tensor.areas * np.exp(np.minimum(tensor.on_grid(c), LARGEST_LOG))
         roughness, pull = tensor.roughness(c)
         value, slope = np.sum(counts * c) - masses.sum() - smoothing * roughness / 2, counts - tensor.integrals(masses)
         if scores:
-            residuals = scores.samples - [matrix @ c.ravel() for matrix in design.matrices[1:]]
-            weighted = scores.weighted(residuals)
-            value, slope = value - np.sum(weighted * residuals) / 2, slope + design.totals(weighted, 1).sum(axis=0)
+            change = times(scores.gram, c - start)
+            value, slope = value + np.sum((c - start) * (at_start - change / 2)), slope + at_start - change
         return value, masses, slope, smoothing * pull
 
     value, masses, slope, pull = state(coefficients)

@@ -1,158 +1,202 @@
-"""A surface on a fine grid: its highest-density regions and its correlation."""
+"""The highest-density regions of a surface: the mass above each contour, checked against held-out draws."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
-import contourpy
 import numpy as np
 from scipy import special
 
-from postmarg.core.batches import stderr_of
+from postmarg.core.batches import BATCHES, batch_of, mean_and_deviations, stderr_of
+from postmarg.core.jit import compiled
 from postmarg.core.types import Array
-from postmarg.posterior.pairs.surface import Surface
-from postmarg.posterior.pairs.tensor import subdivided
+from postmarg.posterior.pairs.mesh import Mesh
 
-CELLS = (4, 8)  # for each knot interval of x, which has two sets of knots, and of v.
-# The mass of a region is then good to `GRID_ERROR`
-LEVELS = special.expit(np.linspace(-7, 12, 96))  # the masses of the regions whose errors are tabulated
-FLAT, FAR_BELOW = (
-    1e-7,
-    30.0,
-)  # in log density: the least span of a cell, and a depth under the last level that is nothing
-GRID_ERROR = 4e-4  # of that mass, times 2 √(p (1 − p))
-TAIL_ERROR = 0.3  # of the influence that the extrapolated part has on the correlation
-
-
-def _nodes(knots: Array, cells: int) -> tuple[Array, Array]:
-    """Return points that run from end to end, with the weights of Simpson's rule."""
-    x = subdivided(knots, cells)
-    weights = np.zeros(len(x))
-    widths = x[2::2] - x[:-2:2]
-    for start, share in enumerate((1 / 6, 4 / 6, 1 / 6)):
-        weights[start : start + 2 * len(widths) : 2] += share * widths
-    return x, weights
+LEVELS = special.expit(np.linspace(-7, 12, 96))  # about the masses of the regions that are tabulated
+FLAT = 1e-9  # in log density: the least step between two of those
+WIDEST_SPAN = 2.0  # of the log density across a cell. Only a cell beside a pole or a zero has more
+MESH_ERROR = 4e-4  # of a region's mass, times 2 √(p (1 − p))
+WIDEST_BAND = 1.5  # in log density: a wider error, far from a contour, is only that of an empty corner
+INVISIBLE_BAND = 0.03  # the same, under which a band lies within the width of its line
+CHECKED_DRAWS = 2**15  # which measure a share to 0.3%
+# In standard errors of the held-out share. A contour from the draws alone is moved until it is within the first of that
+# share, because smoothing shifts it. One that is further off than the second is flagged.
+MOVED_Z, FLAGGED_Z = 1.5, 4.5
+FEWEST_EITHER_SIDE = 3  # independent draws, for a share to say anything
+NEGLIGIBLE_MISS = 0.03  # times 2 √(p (1 − p)): a contour that had to move by less than this keeps its shape
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
-    """A grid that is regular on the plane, and so follows a ridge on the user's scale.
+class Contour:
+    """The closed curves around a region, and around the band in which its true contour may run."""
 
-    Attributes
-    ----------
-    of_marginal : ndarray, shape (deviations, rows)
-    y : ndarray, shape (2, rows, columns)
-    log_density, unseen : ndarray, shape (rows, columns)
-    masses, even_masses : ndarray, shape (rows, columns)
-        By Simpson's rule, and by the trapezoid rule, which suits a region with an edge.
+    prob: float
+    outline: list[Array]
+    band: list[Array]
+    reliable: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Regions:
+    """The regions of a mesh, and the draws that it was fitted to, shaped (2, n).
+
+    With `logs`, they are the regions of the logarithms of either quantity. `is_smoothed` marks a fit to draws alone.
     """
 
-    surface: Surface
-    bases: tuple[Array, Array]
-    of_marginal: Array
-    y: Array
-    log_density: Array
-    masses: Array
-    even_masses: Array
-    unseen: Array
-
-    def deviations(self) -> Array:
-        """Return those of the log density at every node."""
-        left, right = (basis.astype(np.float32) for basis in self.bases)
-        along_x = np.broadcast_to(
-            self.of_marginal[..., None].astype(np.float32), (len(self.of_marginal), *self.masses.shape)
-        )
-        return np.concatenate([left @ self.surface.deviations @ right.T, along_x])
+    plain: Mesh
+    draws: Array
+    weights: Array
+    is_smoothed: bool
+    logs: tuple[bool, bool] = (False, False)
 
     @cached_property
-    def _ranked(self) -> tuple[Array, Array, Array]:
-        """The nodes from the densest down, with their log densities and the mass down to each."""
-        order = np.argsort(-self.log_density, axis=None)
-        masses = self.masses.ravel()[order]
-        return order, self.log_density.ravel()[order], np.cumsum(masses) - masses / 2
+    def mesh(self) -> Mesh:
+        """The density whose regions these are."""
+        return self.plain.in_logs(self.logs) if any(self.logs) else self.plain
 
     @cached_property
-    def _mass_curve(self) -> tuple[Array, Array]:
-        """Falling values of log f, and the mass above each.
+    def heights(self) -> Array:
+        """Falling values of log f, above which lie about `LEVELS` of the mass."""
+        order = np.argsort(-self.mesh.log_density, axis=None)
+        masses = self.mesh.masses.ravel()[order]
+        found = np.interp(LEVELS, np.cumsum(masses) - masses / 2, self.mesh.log_density.ravel()[order])
+        steps = FLAT * np.arange(len(found))
+        return np.minimum.accumulate(found + steps) - steps
 
-        A node's mass is spread evenly over the values that its cell spans. Whole cells would make steps.
+    @cached_property
+    def _fitted(self) -> Array:
+        """The surface's mass above each height.
+
+        Whole cells would make steps, so a node's mass is spread over the values that its cell spans. That blurs the
+        curve, by four times as much with twice the spans, and the blur is extrapolated away.
         """
-        log_density = np.maximum(self.log_density, np.interp(LEVELS[-1], self._ranked[2], self._ranked[1]) - FAR_BELOW)
-        spans = np.maximum(np.hypot(*np.gradient(log_density)).ravel(), FLAT)
-        rates = self.even_masses.ravel() / spans
-        ends = np.concatenate([log_density.ravel() + spans / 2, log_density.ravel() - spans / 2])
-        order = np.argsort(-ends)
-        rising = np.maximum(np.cumsum(np.append(rates, -rates)[order])[:-1], 0)
-        above = np.append(0, np.cumsum(rising * -np.diff(ends[order])))
-        return ends[order], above / above[-1]
+        mesh = self.mesh
+        spans = np.clip(np.hypot(*np.gradient(mesh.log_density)), FLAT, WIDEST_SPAN).ravel()
+        sharp, blurred = (
+            _mass_above(-self.heights, -mesh.log_density.ravel(), factor * spans, mesh.even_masses.ravel())
+            for factor in (1, 2)
+        )
+        return _rising(sharp + (sharp - blurred) / 3)
+
+    @cached_property
+    def _held_out(self) -> tuple[Array, Array, float]:
+        """The share of the draws above each height, each under the fit without its own batch.
+
+        With it come its error by batch means, and one over the number of independent draws that they are worth.
+        """
+        kept = slice(None, None, -(-len(self.weights) // CHECKED_DRAWS))
+        y, weights, batch = self.draws[:, kept], self.weights[kept], batch_of(len(self.weights))[kept]
+        log_density = self.mesh.surface.log_value(y, batch) + np.log(y[list(self.logs)]).sum(axis=0)
+        size = len(LEVELS) + 1
+        counts = np.bincount(batch * size + np.searchsorted(-self.heights, -log_density), weights, BATCHES * size)
+        totals = counts.reshape(BATCHES, size).cumsum(axis=1)
+        shares, deviations = mean_and_deviations(totals[:, :-1], totals[:, -1])
+        # Batches measure one error only to 13%, so the worth of the draws is pooled over the central regions.
+        central = (shares > 0.05) & (shares < 0.98)
+        measured = stderr_of(deviations[:, central]) ** 2 / (shares * (1 - shares))[central]
+        effect = max(np.median(measured) if central.any() else 0, np.sum(weights**2) / weights.sum() ** 2)
+        return shares, stderr_of(deviations), float(effect)
+
+    def _share_error(self, prob: Array, measured: Array) -> Array:
+        """Return the error of a held-out share. It is one where too few draws lie on a side for it to say anything."""
+        variance, effect = prob * (1 - prob), self._held_out[2]
+        return np.where(variance > FEWEST_EITHER_SIDE * effect, np.maximum(np.sqrt(effect * variance), measured), 1)
+
+    @cached_property
+    def _masses(self) -> Array:
+        """The mass that each height is said to have above it."""
+        if not self.is_smoothed:
+            return self._fitted
+        shares, error = self._held_out[0], self._share_error(self._fitted, self._held_out[1])
+        return _rising(np.clip(self._fitted, shares - MOVED_Z * error, shares + MOVED_Z * error))
 
     @cached_property
     def _errors(self) -> tuple[Array, Array, Array]:
-        """By level: the deviations of the mass inside the contour, their mean along it, and d mass / d log f."""
-        order, log_density, above = self._ranked
-        bounds = special.expit(
-            np.convolve(np.pad(special.logit(LEVELS), 1, "reflect", reflect_type="odd"), [0.5, 0.5], "valid")
+        """By height: the deviations of the mass inside the contour, their mean along it, and d mass / d log f."""
+        mesh, size = self.mesh, len(LEVELS)
+        shell = np.searchsorted(-self.heights, -mesh.log_density)
+        sums, masses = (
+            mesh.deviations_of(mesh.masses, shell, size + 1),
+            np.bincount(shell.ravel(), mesh.masses.ravel(), size + 1),
         )
-        cuts = np.minimum(np.searchsorted(above, bounds), len(order) - 2)
-        cuts = np.array([cuts[:-1], np.maximum(cuts[1:], cuts[:-1] + 1)])
-        terms = (self.deviations() * self.masses).reshape(-1, len(order))[:, order]
-        sums, masses = np.cumsum(terms, axis=1)[:, cuts], np.cumsum(self.masses.ravel()[order])[cuts]
-        shell = masses[1] - masses[0] + 1e-300
-        slope = shell / np.maximum(log_density[cuts[0]] - log_density[cuts[1]], 1e-12)
-        return sums.mean(axis=1), (sums[:, 1] - sums[:, 0]) / shell, slope
+        along = (sums[:, 1:] + sums[:, :-1]) / (masses[1:] + masses[:-1] + 1e-300)
+        slope = np.maximum(np.gradient(self._fitted), np.gradient(LEVELS) / 4) / -np.gradient(self.heights)
+        return sums.cumsum(axis=1)[:, :-1], along, slope
 
-    def _errors_at(self, prob: Array) -> tuple[Array, Array, Array]:
-        place = np.interp(prob, LEVELS, np.arange(len(LEVELS)))
+    def _at(self, prob: Array, table: Array) -> Array:
+        """Interpolate along the last axis of a table by height."""
+        place = np.nan_to_num(np.interp(special.logit(prob), special.logit(self._masses), np.arange(len(LEVELS))))
         below = np.minimum(place.astype(np.intp), len(LEVELS) - 2)
-        inside, along, slope = (own[..., below] + (place - below) * np.diff(own)[..., below] for own in self._errors)
-        return inside, along, slope
+        return table[..., below] + (place - below) * np.diff(table)[..., below]
+
+    def _own_error(self, prob: Array) -> Array:
+        """Return the error of a mass that no deviation holds: that of the mesh, and any move of the contour."""
+        return np.hypot(MESH_ERROR * 2 * np.sqrt(prob * (1 - prob)), self._at(prob, self._masses - self._fitted))
 
     def threshold(self, prob: Array) -> tuple[Array, Array]:
-        """Return the log density on the contour of each region, and its deviations with the grid's own error last."""
-        (log_density, above), (inside, along, slope) = self._mass_curve, self._errors_at(prob)
-        rows = np.vstack([along + inside / slope, GRID_ERROR * 2 * np.sqrt(prob * (1 - prob)) / slope])
-        return np.interp(prob, above, log_density), rows
+        """Return the log density on the contour of each region, and its deviations, with a row of its own last."""
+        inside, along, slope = (self._at(prob, table) for table in self._errors)
+        rows = np.vstack([along + inside / slope, self._own_error(prob) / slope])
+        return np.interp(special.logit(prob), *self._curve), rows
 
-    def mass_above(self, log_density: Array) -> Array:
-        """Return the mass of the region that is denser than each value."""
-        ranked, above = self._mass_curve
-        return np.interp(-log_density, -ranked, above, left=0, right=1)
+    @cached_property
+    def _curve(self) -> tuple[Array, Array]:
+        """The logit of the mass above a height, and that height, from the peak to far beyond the last region."""
+        logits, heights = special.logit(self._masses), self.heights
+        fine = np.linspace(logits[0], logits[-1], 16 * len(logits))
+        # Below the peak of any smooth density, log f falls nearly in proportion to log(1 − mass).
+        heights = np.interp(np.logaddexp(0, fine), np.logaddexp(0, logits), heights)
+        peak = max(self.mesh.log_density.max(), heights[0] + FLAT)
+        return np.array([-40, *fine, fine[-1] + 25]), np.array([peak, *heights, heights[-1] - 25])
 
     def level(self, log_density: Array, deviations: Array) -> tuple[Array, Array]:
-        """Return `mass_above` with its error, given the deviations of each value with its local error last."""
-        prob = self.mass_above(log_density)
-        inside, along, slope = self._errors_at(prob)
+        """Return the mass above each value with its error, given the value's deviations with its local error last."""
+        logits, heights = self._curve
+        prob = special.expit(np.interp(-log_density, -heights, logits, left=-np.inf, right=np.inf))
+        inside, along, slope = (self._at(prob, table) for table in self._errors)
         error = np.hypot(stderr_of(inside + slope * (along - deviations[:-1])), slope * deviations[-1])
-        return prob, np.minimum(np.hypot(error, GRID_ERROR * 2 * np.sqrt(prob * (1 - prob))), 0.5)
+        return prob, np.minimum(np.hypot(error, self._own_error(prob)), 0.5)
 
-    def outline(self, log_density: float) -> list[Array]:
-        """Return the closed curves that bound the region above a value, each shaped (points, 2)."""
-        generator = contourpy.contour_generator(self.y[0], self.y[1], self.log_density, fill_type="OuterOffset")
-        polygons = zip(*generator.filled(log_density, np.inf), strict=True)
-        return [ring for points, offsets in polygons for ring in np.split(np.asarray(points), offsets[1:-1])]
+    def held(self, prob: Array) -> tuple[Array, Array, Array]:
+        """Return the share of held-out draws in each region, its error, and whether the region passes."""
+        share, measured, fitted = (self._at(prob, table) for table in (*self._held_out[:2], self._fitted))
+        error = self._share_error(prob, measured)
+        limit = FLAGGED_Z * error + self.is_smoothed * NEGLIGIBLE_MISS * 2 * np.sqrt(prob * (1 - prob))
+        passes = (np.abs(share - fitted) < limit) & (np.abs(share - prob) < limit + LEVELS[0])
+        return share, np.minimum(error, np.sqrt(prob * (1 - prob))), passes
 
-    def correlation(self, draws: Array) -> tuple[float, float]:
-        """Return Pearson's correlation and its standard error. Values far beyond the draws are pulled in."""
-        low, high = draws.min(axis=1)[:, None, None], draws.max(axis=1)[:, None, None]
-        y = np.clip(self.y, 2 * low - high, 2 * high - low)
-        centred = y - np.sum(self.masses * y, axis=(1, 2), keepdims=True)
-        centred /= np.abs(centred).max(axis=(1, 2), keepdims=True)  # so that no square overflows
-        a, b = centred / np.sqrt(np.sum(self.masses * centred**2, axis=(1, 2), keepdims=True))
-        value = float(np.sum(self.masses * a * b))
-        influence = self.masses * (a * b - value * (a * a + b * b) / 2)
-        rows = np.sum(self.surface.deviations * (self.bases[0].T @ influence @ self.bases[1]), axis=(1, 2))
-        rows = np.append(rows, self.of_marginal @ influence.sum(axis=1))
-        return value, float(np.hypot(stderr_of(rows), TAIL_ERROR * np.abs(influence[self.unseen]).sum()))
+    def contours(self, levels: Array, multiple: float) -> list[Contour]:
+        """Return the contour of each region, with a band of some multiple of the standard error."""
+        mesh, (heights, rows), found = self.mesh, self.threshold(levels), []
+        for prob, height, own, passes in zip(levels, heights, rows[:-1].T, self.held(levels)[2], strict=True):
+            margin = np.minimum(multiple * mesh.error_beside(own), WIDEST_BAND) + FLAT
+            distance = (mesh.log_density - height) / margin
+            is_visible = margin[np.abs(mesh.log_density - height) < 0.5].max(initial=0) > INVISIBLE_BAND
+            band = mesh.outline(distance, -1, 1) if is_visible else []
+            found.append(Contour(float(prob), mesh.outline(mesh.log_density, height), band, bool(passes)))
+        return found
 
 
-def grid_of(surface: Surface) -> Grid:
-    """Evaluate a surface on its fine grid."""
-    x, widths = _nodes(np.unique(surface.held(surface.knots)), CELLS[0])
-    (v, heights), (offset, of_marginal, _) = _nodes(surface.tensor.second.knots, CELLS[1]), surface.along_x(x)
-    bases = surface.tensor.first.splines(x), surface.tensor.second.splines(v)
-    log_q = bases[0] @ surface.coefficients @ bases[1].T + offset[:, None]
-    y, log_jacobian = surface.plane.inverse(x[:, None], v)
-    masses = np.exp(log_q) * np.outer(widths, heights)
-    even = np.exp(log_q) * np.outer(*(np.convolve(np.diff(own), [0.5, 0.5]) for own in (x, v)))
-    return Grid(
-        surface, bases, of_marginal, y, log_q - log_jacobian, masses / masses.sum(), even, log_q < surface.least_seen
-    )
+def _rising(masses: Array) -> Array:
+    """Return masses that rise strictly, between zero and one."""
+    steps = 1e-13 * np.arange(1, len(masses) + 1)
+    return np.maximum.accumulate(np.clip(masses, 0, 1 - 2 * steps[-1])) + steps
+
+
+@compiled
+def _mass_above(depths: Array, values: Array, spans: Array, masses: Array) -> Array:
+    """Return the mass below each of some rising depths, if each mass is spread evenly over a span about its value."""
+    whole, parts = np.zeros(len(depths) + 1), np.zeros(len(depths))
+    for node in range(len(values)):
+        start, k, step = values[node] - spans[node] / 2, 0, 1 << int(np.log2(len(depths)))
+        while step:  # a binary search, for which np.searchsorted takes a second to compile
+            k += step if k + step <= len(depths) and depths[k + step - 1] < start else 0
+            step //= 2
+        while k < len(depths) and depths[k] < start + spans[node]:
+            parts[k] += masses[node] * (depths[k] - start) / spans[node]
+            k += 1
+        whole[k] += masses[node]
+    total = 0.0
+    for k in range(len(depths)):
+        total += whole[k]
+        parts[k] += total
+    return parts

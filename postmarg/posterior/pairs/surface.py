@@ -20,10 +20,17 @@ from postmarg.posterior.pairs.tensor import Axis, Tensor, gauss_rule, subdivided
 POINTS_AT_ONCE = 2**14
 NORMALISER_CELLS = 6  # for each knot interval of x, at which the integral over v is tabulated
 BOX_CELLS = 4  # the same for the quadrature of a box
+ROUNDING = 1e-9  # on the plane
 FAR = 1e12  # stands for an infinite v
 # The other marginal's local error knows of features that the tensor is too coarse for, so this share of it is added,
 # but no more of it than the rest of the error: a funnel has a cusp in that marginal, and none in the plane.
 OTHER_SHARE = 0.6
+
+
+def _distinct(knots: Array, more: Array) -> Array:
+    """Add further knots, but none that is another but for rounding."""
+    more = np.unique(np.round(more, 9))
+    return np.union1d(knots, more[np.abs(more[:, None] - knots).min(axis=1) > 1e-8])
 
 
 def _relative(curve: Curve, x: Array) -> tuple[Array, Array, Array]:
@@ -40,7 +47,7 @@ def _relative(curve: Curve, x: Array) -> tuple[Array, Array, Array]:
 
 @dataclass(frozen=True, eq=False)
 class Surface:
-    """A density of mass one on the plane. It is zero beyond the knots of v.
+    """A density of mass one on the plane. It is zero beyond the knots of v, and beyond any wall.
 
     Attributes
     ----------
@@ -71,14 +78,24 @@ class Surface:
     @cached_property
     def _log_normaliser(self) -> interpolate.CubicSpline:
         first, second = self.tensor.first, self.tensor.second
-        x = subdivided(first.knots, NORMALISER_CELLS)
-        table = first.splines(x) @ self.coefficients @ second.on_rule[0].T
-        return interpolate.CubicSpline(x, special.logsumexp(table, b=second.rule[1], axis=1))
+        if not self.plane.has_walls:
+            x = subdivided(first.knots, NORMALISER_CELLS)
+            table = first.splines(x) @ self.coefficients @ second.on_rule[0].T
+            return interpolate.CubicSpline(x, special.logsumexp(table, b=second.rule[1], axis=1))
+        x = subdivided(_distinct(first.knots, self.held(self.plane.bends)), NORMALISER_CELLS)
+        v, heights = gauss_rule(self.slices(x, second.knots))
+        table = np.where(heights > 0, self.tensor.on_slices(self.coefficients, x, v), -np.inf)
+        return interpolate.CubicSpline(x, np.maximum(special.logsumexp(table, b=heights, axis=1), LOG_NOTHING))
 
-    @property
+    def slices(self, x: Array, edges: Array) -> Array:
+        """Return a row for each x: some increasing values of v, held between the walls."""
+        low, high = np.clip(self.plane.walls(x), edges[0], edges[-1])[..., None]
+        return np.clip(edges, low, high)
+
+    @cached_property
     def knots(self) -> Array:
-        """Those of x, from the tensor and from the marginal."""
-        return np.union1d(self.tensor.first.knots, self.curves[0].log_q.knots)
+        """Those of x, from the tensor, the marginal and the plane."""
+        return _distinct(np.union1d(self.tensor.first.knots, self.curves[0].log_q.knots), self.held(self.plane.bends))
 
     def held(self, x: Array) -> Array:
         """Return the x at which the law of v is taken: beyond the tensor, that stays as it is at the end."""
@@ -89,13 +106,34 @@ class Surface:
         log_density, deviations, local_error = _relative(self.curves[0], x)
         return log_density - self._log_normaliser(self.held(x)), deviations, local_error
 
-    def log_density(self, y: Array) -> tuple[Array, Array, Array]:
-        """Return log f at points shaped (2, n), its deviations with the local error last, and which are unseen."""
+    def _on_the_plane(self, y: Array) -> tuple[Array, Array, Array]:
+        """Say which points lie within the knots and the walls, and return x and v for those."""
         with np.errstate(all="ignore"):
             x, v = self.plane.forward(y)
-        ends = np.array([self.knots[[0, -1]], self.tensor.second.knots[[0, -1]]]) + np.array([-1e-9, 1e-9])
-        inside = (x >= ends[0, 0]) & (x <= ends[0, 1]) & (v >= ends[1, 0]) & (v <= ends[1, 1])
-        x, v, other = x[inside], v[inside], self.curves[1]
+            low, high = np.clip(self.plane.walls(x), *self.tensor.second.knots[[0, -1]])
+        inside = (x >= self.knots[0] - ROUNDING) & (x <= self.knots[-1] + ROUNDING)
+        inside &= (v >= low - ROUNDING) & (v <= high + ROUNDING)
+        return inside, x[inside], v[inside]
+
+    def log_value(self, y: Array, without: Array | None = None) -> Array:
+        """Return log f at points shaped (2, n). With a batch for each, it is about what a fit `without` that gives."""
+        (inside, x, v), curve = self._on_the_plane(y), self.curves[0]
+        design, found = self.tensor.design(np.array([self.held(x), v])), np.full(len(inside), -np.inf)
+        own = design.evaluate(self.coefficients)[0] - self._log_normaliser(self.held(x)) - self.plane.inverse(x, v)[1]
+        cell, t = curve.locate(x)
+        ratio = np.maximum(curve.ratio[cell] * (1 - t) + curve.ratio[cell + 1] * t, 1e-300)
+        if without is not None:
+            batch = without[inside]
+            own -= design.evaluate_each(self.deviations, batch)
+            own -= np.clip(
+                (curve.deviations[batch, cell] * (1 - t) + curve.deviations[batch, cell + 1] * t) / ratio, -1, 1
+            )
+        found[inside] = own + np.maximum(curve.log_q(x) + np.log(ratio), LOG_NOTHING)
+        return found
+
+    def log_density(self, y: Array) -> tuple[Array, Array, Array]:
+        """Return log f at points shaped (2, n), its deviations with the local error last, and which are unseen."""
+        (inside, x, v), other = self._on_the_plane(y), self.curves[1]
         own = (self.tensor.design(np.array([self.held(x), v])).matrices[0] @ self._columns).T
         offset, of_marginal, local_error = self.along_x(x)
         of_other = _relative(other, other.scale.forward(self.plane.in_order(y)[1, inside]))[2]

@@ -4,6 +4,7 @@ A coefficient array is shaped (first axis, second axis). A matrix over the coeff
 up to three places away, so it is held as a *stencil*: entry [i, j, a, b] couples (i, j) with (i + a, j + b − 3).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,6 +16,8 @@ from postmarg.core.jit import compiled
 from postmarg.core.types import Array
 
 POINTS = 4  # of the Gauss rule in each knot interval
+FINE_CELLS = 7  # in each knot interval, for a rule that shares no point with that one
+LARGEST_LOG = 50.0
 GAUSS_POINTS, GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(POINTS)
 # The penalty is ∫ η_xxx² + 3 η_xxy² + 3 η_xyy² + η_yyy², which leaves a normal law alone and favours no direction.
 PENALTY_TERMS = ((3, 0, 1.0), (2, 1, 3.0), (1, 2, 3.0), (0, 3, 1.0))
@@ -86,10 +89,24 @@ def _products(rows: Array, offsets: range) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Tensor:
-    """The products of the splines of two axes."""
+    """The products of the splines of two axes. Integrals keep between any `walls`, which give two v for each x."""
 
     first: Axis
     second: Axis
+    walls: Callable[[Array], Array] | None = None
+
+    def _inside(self, x: Array, v: Array) -> Array:
+        """Return the share of each cell that lies between the walls, given the edges of the cells."""
+        if self.walls is None:
+            return np.ones(1)
+        low, high = np.clip((self.walls(subdivided(x, 2 * POINTS)[1::2])[..., None] - v[:-1]) / np.diff(v), 0, 1)
+        return (high - low).reshape(len(x) - 1, POINTS, -1).mean(axis=1)
+
+    def fine_mass(self, coefficients: Array) -> float:
+        """Return the integral of the exponential by a finer rule, which sees a spike between the usual points."""
+        x, v = (subdivided(axis.knots, FINE_CELLS) for axis in (self.first, self.second))
+        values = self.first.splines((x[1:] + x[:-1]) / 2) @ coefficients @ self.second.splines((v[1:] + v[:-1]) / 2).T
+        return float(np.diff(x) @ (np.exp(np.minimum(values, LARGEST_LOG)) * self._inside(x, v)) @ np.diff(v))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -99,11 +116,18 @@ class Tensor:
     @cached_property
     def areas(self) -> Array:
         """The weights of the quadrature's grid."""
-        return np.outer(self.first.rule[1], self.second.rule[1])
+        x, v = (axis.knots[0] + np.append(0, np.cumsum(axis.rule[1])) for axis in (self.first, self.second))
+        return np.outer(self.first.rule[1], self.second.rule[1]) * self._inside(x, v)
 
     def on_grid(self, coefficients: Array) -> Array:
         """Return the function on the quadrature's grid."""
         return self.first.on_rule[0] @ coefficients @ self.second.on_rule[0].T
+
+    def on_slices(self, coefficients: Array, x: Array, v: Array) -> Array:
+        """Return the function at each x, and at a row of v for each."""
+        interval, heights, _ = self.second.local(v.ravel())
+        rows, start = self.first.splines(x) @ coefficients, np.repeat(np.arange(len(x)) * self.second.size, v.shape[1])
+        return np.einsum("na,na->n", heights, rows.ravel()[(start + interval)[:, None] + np.arange(4)]).reshape(v.shape)
 
     def integrals(self, masses: Array) -> Array:
         """Return the integral of each product, given the masses on the grid."""
@@ -191,6 +215,12 @@ class Design:
         """Return the function, and any slopes, at the points."""
         return np.array([matrix @ coefficients.ravel() for matrix in self.matrices])
 
+    def evaluate_each(self, coefficients: Array, which: Array) -> Array:
+        """Return, at each point, the function whose coefficients are `coefficients[which]`."""
+        matrix = self.matrices[0]
+        places = matrix.indices.reshape(-1, 16) + (which * matrix.shape[1])[:, None]
+        return np.einsum("na,na->n", self.entries[0], coefficients.ravel()[places])
+
     def totals(self, terms: Array, first_kind: int = 0) -> Array:
         """Return the sum over each batch of the products times their terms, which have a row for each kind used."""
         starts = np.append(batch_starts(len(self.i)), len(self.i))
@@ -203,28 +233,49 @@ class Design:
 
 @compiled
 def _totals(i: Array, j: Array, entries: Array, terms: Array, starts: Array, out: Array) -> Array:
-    for batch in range(len(out)):
-        for point in range(starts[batch], starts[batch + 1]):
-            for kind in range(len(terms)):
-                for a in range(16):
-                    out[batch, i[point] + a // 4, j[point] + a % 4] += terms[kind, point] * entries[kind, point, a]
+    flat, (rows, columns) = out.reshape(-1), out.shape[1:]
+    for kind in range(len(terms)):
+        for batch in range(len(out)):
+            for point in range(starts[batch], starts[batch + 1]):
+                term, first = terms[kind, point], (batch * rows + i[point]) * columns + j[point]
+                for a in range(4):
+                    for b in range(4):
+                        flat[np.uint64(first + a * columns + b)] += term * entries[kind, np.uint64(point), 4 * a + b]
+    return out
+
+
+@compiled
+def times(stencil: Array, c: Array) -> Array:
+    """Return the product of a symmetric stencil with some coefficients."""
+    out = np.zeros(c.shape)
+    for i in range(c.shape[0]):
+        for j in range(c.shape[1]):
+            for a in range(min(4, c.shape[0] - i)):
+                for k in range(max(j - 3, 0), min(j + 4, c.shape[1])):
+                    out[i, j] += stencil[i, j, a, k - j + 3] * c[i + a, k]
+                    out[i + a, k] += stencil[i, j, a, k - j + 3] * c[i, j] if a else 0.0
     return out
 
 
 @compiled
 def _gram(i: Array, j: Array, entries: Array, precision: Array, out: Array) -> Array:
-    blocks, weighted = np.zeros((out.shape[0], out.shape[1], 16, 16)), np.empty(16)
+    # There are one or two kinds. Both go through the same loop of fixed length, which uses vector instructions.
+    blocks, last = np.zeros((out.shape[0], out.shape[1], 16, 16)), len(precision) - 1
+    flat, first, second = blocks.reshape(-1), np.empty(16), np.empty(16)
     for point in range(len(i)):
-        block = blocks[i[point], j[point]]
-        for kind in range(len(precision)):
-            for b in range(16):
-                weighted[b] = 0
-                for other in range(len(precision)):
-                    weighted[b] += precision[kind, other, point] * entries[other, point, b]
-            for a in range(16):
-                entry = entries[kind, point, a]
-                for b in range(16):
-                    block[a, b] += entry * weighted[b]
+        own, cross, other = (
+            precision[0, 0, point],
+            last * precision[0, last, point],
+            last * precision[last, last, point],
+        )
+        for b in range(16):
+            first[b] = own * entries[0, point, b] + cross * entries[last, point, b]
+            second[b] = cross * entries[0, point, b] + other * entries[last, point, b]
+        start = np.uint64(256 * (i[point] * out.shape[1] + j[point]))
+        for a in range(16):
+            left, right = entries[0, point, a], entries[last, point, a]
+            for b in range(a // 4 * 4, 16):
+                flat[start + np.uint64(16 * a + b)] += left * first[b] + right * second[b]
     for row in range(out.shape[0] - 3):
         for column in range(out.shape[1] - 3):
             for a in range(16):

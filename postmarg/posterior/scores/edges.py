@@ -21,6 +21,7 @@ OUTER, INNER, ABRUPT = 40, 160, 0.55
 LONGEST_SIDES = 4
 SLANTED = 0.1  # the sine of its angle to an axis: a side that is straighter is the bound of one marginal
 FARTHEST = 7.0  # sds: beside a far outlier all the other draws crowd together, with no edge
+_COMPASS = np.column_stack([np.cos(np.arange(8) * np.pi / 4), np.sin(np.arange(8) * np.pi / 4)])
 
 
 @dataclass(frozen=True)
@@ -97,10 +98,10 @@ def _lines(y: Array, z: Array) -> Iterator[tuple[bool, float, float]]:
     if np.abs(points).max() > FARTHEST:
         return
     try:
-        hull = spatial.ConvexHull(points)
+        hull = spatial.ConvexHull(outer_points(points))
     except (spatial.QhullError, ValueError):
         return
-    lengths = np.linalg.norm(np.subtract(*points[hull.simplices.T]), axis=1)
+    lengths = np.linalg.norm(np.subtract(*hull.points[hull.simplices.T]), axis=1)
     for a, b, c in hull.equations[np.argsort(-lengths)[:LONGEST_SIDES]]:
         gaps = -(points @ [a, b] + c)
         if min(abs(a), abs(b)) > SLANTED and is_abrupt(gaps):
@@ -108,6 +109,15 @@ def _lines(y: Array, z: Array) -> Iterator[tuple[bool, float, float]]:
             c -= np.partition(gaps, OUTER)[OUTER] / OUTER
             slope = -a / b * unit[1] / unit[0]
             yield bool(b < 0), float(centre[1] - c / b * unit[1] - slope * centre[0]), float(slope)
+
+
+def outer_points(points: Array) -> Array:
+    """Drop the rows that lie inside the octagon of the extreme ones, which are most. The hull is that of the rest."""
+    corners = points[np.argmax(_COMPASS @ points.T, axis=1)]
+    sides = np.roll(corners, -1, axis=0) - corners
+    inwards = sides[:, ::-1] * [-1, 1]
+    heights = inwards @ points.T - np.sum(inwards * corners, axis=1)[:, None]
+    return points[(heights[sides.any(axis=1)] <= 1e-9 * np.abs(heights).max()).any(axis=0)]
 
 
 def is_abrupt(gaps: Array) -> bool:

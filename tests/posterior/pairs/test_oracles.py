@@ -6,7 +6,7 @@ from scipy import linalg
 
 from models import pairs as exact
 from postmarg.core.batches import batch_of
-from postmarg.posterior.pairs.tensor import PENALTY_TERMS, Axis, Tensor
+from postmarg.posterior.pairs.tensor import PENALTY_TERMS, Axis, Tensor, times
 
 TENSOR = Tensor(Axis(np.array([-2.0, -1, 0.2, 0.5, 3])), Axis(np.array([0.0, 1, 1.5, 2, 4, 5])))
 
@@ -65,3 +65,8 @@ def test_the_planes_jacobian_and_scores_equal_finite_differences(build):
     determinant = np.linalg.det(slopes(lambda at: plane.inverse(*at)[0], x).T)
     assert plane.inverse(*x)[1] == pytest.approx(np.log(np.abs(determinant)), abs=1e-5)
     assert plane.scores(u, slopes(unconstrained, u)) == pytest.approx(slopes(on_the_plane, x), abs=1e-4)
+
+
+def test_the_product_of_a_stencil():
+    c = np.random.default_rng(0).normal(size=TENSOR.shape)
+    assert times(np.ascontiguousarray(TENSOR.penalty), c) == pytest.approx(TENSOR.roughness(c)[1])

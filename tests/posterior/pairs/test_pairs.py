@@ -182,16 +182,21 @@ def test_functions_of_each_other_are_skipped_and_the_rest_is_drawn(function):
 def test_the_audit_rejects_a_wrong_dependence(joint):
     pair = joint["a", "b"]
     draws, weights = np.array([marginal.draws for marginal in pair.marginals]), np.ones(4000)
-    assert checks.misfit(pair.surface, draws, weights) == ""
+    assert checks.misfit(checks.rosenblatt(pair.surface, draws), draws, weights) == ""
     other = np.array([draws[0], 0.8 * draws[0] + 0.6 * normals(9).ravel()])  # the same marginals
-    assert "of the draws, where the surface has" in checks.misfit(pair.surface, other, weights)
+    assert "of the draws, where the surface has" in checks.misfit(
+        checks.rosenblatt(pair.surface, other), other, weights
+    )
 
 
-def test_a_thin_ring_is_flagged_or_right():
+def test_a_thin_ring_holds_its_draws_and_three_are_flagged():
     angle, radius = np.random.default_rng(0).uniform(0, 2 * np.pi, SHAPE), 1 + 0.01 * normals(1)
+    pair = postmarg.pairs({"x": radius * np.cos(angle), "y": radius * np.sin(angle)})["x", "y"]
+    fresh = np.exp(2j * np.pi * np.random.default_rng(1).random(20_000)) * (1 + 0.01 * normals(2, shape=(1, 20_000))[0])
+    assert pair.hdr(0.68).contains(fresh.real, fresh.imag).mean() == pytest.approx(0.68, abs=0.03)
+    radius += np.random.default_rng(2).integers(3, size=SHAPE) * 0.4 - 0.007 * normals(1)
     with pytest.warns(postmarg.PostmargWarning, match="does not match the draws"):
-        pair = postmarg.pairs({"x": radius * np.cos(angle), "y": radius * np.sin(angle)})["x", "y"]
-    assert not pair.pdf(1, 0).reliable
+        assert not postmarg.pairs({"x": radius * np.cos(angle), "y": radius * np.sin(angle)})["x", "y"].reliable
 
 
 def test_a_flag_on_a_marginal_is_one_on_its_pairs():
@@ -285,7 +290,7 @@ def test_the_corner_plot_takes_lists(joint):
         [0.5],
     )
     dates = postmarg.pairs({"day": 2459000.5 + 1e-3 * normals(0), "b": normals(1)}).plot()
-    assert "+2.459" in dates[1, 0].get_xlabel()
+    assert dates[1, 0].get_xlabel() == "day − 2459000.5"
 
 
 @pytest.mark.parametrize("width", [0.05, 0.002])

@@ -101,7 +101,7 @@ def _plain_law(z: Array, log_p: Array, tail: float | None) -> LogDensity:
 
 
 def _funnel(normal: LogDensity, z: Array, log_p: Array, free: Array) -> LogDensity | None:
-    """Return a fit with one unit, if the spread of the draws changes along some direction. Random units seldom find it."""
+    """Return a fit with one unit, if the draws narrow along some direction. Random units seldom find that."""
     rows, size = _thinned(free, len(normal.coefficients) // 2), z.shape[1]
     design = np.column_stack([np.ones(len(rows)), z[rows]])
     found = np.linalg.lstsq(design, np.log(np.abs(z[rows] - np.median(z[rows], axis=0)) + 1e-3))[0]

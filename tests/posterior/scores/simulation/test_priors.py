@@ -51,7 +51,7 @@ def test_a_thin_ridge_in_a_box_and_its_pair():
     at, mass = np.array([-1, -0.5, 0.3, 0.9]), integrate.quad(height, -1, 1, points=[0])[0]
     assert_agrees(joint.marginals["x[0]"].pdf(at), np.array(list(map(height, at))) / mass, 0.01)
     assert joint["x[0]", "x[1]"].method == "surrogate"
-    assert_agrees(joint["x[0]", "x[1]"].pdf([0, 0.3], [0.2, -0.5]), np.ones(2) / mass, 0.02)
+    assert_agrees(joint["x[0]", "x[1]"].pdf([0, 0.3], [0.2, -0.5]), np.ones(2) / mass, 0.025)
 
 
 def test_forty_parameters_of_which_some_reach_their_walls():

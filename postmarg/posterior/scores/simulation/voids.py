@@ -67,7 +67,7 @@ def clearest_void(
 
 
 def _inside(box: Array, rows: Array) -> Array:
-    return ((box[:, :1] < rows) & (rows < box[:, 1:])).all(axis=0)
+    return np.asarray(((box[:, :1] < rows) & (rows < box[:, 1:])).all(axis=0))
 
 
 def _grown(box: Array, drawn: Array, simulated: Array) -> Array:

@@ -123,7 +123,7 @@ def save_pairs(result: JointResult, path: str | os.PathLike[str]) -> None:
 
 def _write_netcdf(result: Result, path: Path) -> None:
     writer = ArrayWriter()
-    _write_state(result.to_xarray(), _index(result, writer), writer, path)
+    _write_state(result.to_xarray(), _index(result, writer), writer, path, FORMAT)
 
 
 def _index(result: Result, writer: ArrayWriter) -> Entry:
@@ -144,7 +144,7 @@ def _index(result: Result, writer: ArrayWriter) -> Entry:
     }
 
 
-def _write_state(curves: xr.Dataset, index: Entry, writer: ArrayWriter, path: Path, version: int = FORMAT) -> None:
+def _write_state(curves: xr.Dataset, index: Entry, writer: ArrayWriter, path: Path, version: int) -> None:
     arrays = writer.pools()
     arrays["index"] = np.frombuffer(json.dumps(index).encode(), dtype=np.uint8)
     curves = _storable(curves)

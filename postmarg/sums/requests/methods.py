@@ -49,6 +49,6 @@ def named(
         raise unknown_name(options.method, ["auto", *methods], "method", most=MOST_LISTED)
     if reason := methods[options.method].obstacle(subject, request, options):
         names = [name for name, method in methods.items() if not method.obstacle(subject, request, options)]
-        others = f"These do: {listing(['auto', *names], MOST_LISTED)}." if names else "No method does."
+        others = f"These do: {listing([*names, 'auto'], MOST_LISTED)}." if names else "No method does."
         raise InputError(f"method={options.method!r} does not apply here: {reason}. {others}")
     return methods[options.method]

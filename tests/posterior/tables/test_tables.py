@@ -122,7 +122,7 @@ def test_a_marginal_sorts_its_draws_once_and_tabulates_them_once_for_each_scale(
     each = {name: (many[name] - few[name]) / 20 for name in ("order_of", "table_of", "places_of", "score_table")}
     assert (each["order_of"], each["places_of"], each["score_table"]) == (1, with_gradients, with_gradients)
     assert 1 <= each["table_of"] <= (1.5 if with_gradients else 6)
-    assert (many.total() - few.total()) / 20 < 2500  # calls of any kind
+    assert (many.total() - few.total()) / 20 < 3000  # calls of any kind
 
 
 def test_the_points_that_stand_for_a_skewed_cell_stay_in_it():

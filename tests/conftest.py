@@ -1,3 +1,4 @@
+import gc
 import importlib.util
 import os
 import re
@@ -7,6 +8,9 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["POSTMARG_WORKERS"] = "1"  # a helper would not see what a test has patched
+
+# With PyMC and JAX loaded, the collector would go over millions of objects again and again.
+gc.set_threshold(50_000, 20, 100)
 
 import pytest  # noqa: E402
 

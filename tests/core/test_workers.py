@@ -67,7 +67,8 @@ def test_a_long_call_says_so_at_the_start(capsys, monkeypatch):
 def test_the_first_call_ever_says_why_it_waits(tmp_path):
     """The script has no guard for its main module, which a helper must not run again."""
     (script := tmp_path / "script.py").write_text(
-        "import numpy, postmarg.core.workers\nprint('once')\nx = numpy.random.default_rng(0).normal(size=(4, 200, 200))\n"
+        "import numpy, postmarg.core.workers\nprint('once')\n"
+        "x = numpy.random.default_rng(0).normal(size=(4, 200, 200))\n"
         "postmarg.core.workers.SECONDS_TO_START = 0.1\npostmarg.marginals({'x': x}, method='kde', workers=2)"
     )
     variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}

@@ -178,7 +178,7 @@ def test_a_target_error():
         (lambda: LOSS.pdf(np.nan), "NaN"),
         (lambda: LOSS.pdf(1, replications=0), "replications"),
         (lambda: LOSS.pdf(1, method="sensitivty"), "Did you mean 'sensitivity'"),
-        (lambda: LOSS.cdf(1, method="tilting"), "independent terms. These do: auto, crude, conditional"),
+        (lambda: LOSS.cdf(1, method="tilting"), "independent terms. These do: crude, conditional"),
         (lambda: LOSS.cdf(1, method="sensitivity"), "densities, not probabilities"),
         (lambda: LOSS.pdf(1, method="sensitivity", shift=2), "whole real line"),
         (lambda: sums.Sum([stats.lognorm(1)] * 2).sf(50, method="tilting"), "heavier than exponential"),

@@ -36,7 +36,14 @@ def test_results_come_in_order_even_if_a_helper_dies(helper_dies):
 def test_any_number_of_workers_gives_the_same_result(monkeypatch):
     wait_for_a_helper("postmarg.joint")
     handed, submitted = [], workers._submitted
-    monkeypatch.setattr(workers, "_submitted", lambda pool, task: handed.append(task) or submitted(pool, task))
+
+    def waiting(pool, task):
+        """Wait for each task, so that how many the helper gets does not depend on who is faster."""
+        handed.append(task)
+        (future := submitted(pool, task)).result(timeout=120)
+        return future
+
+    monkeypatch.setattr(workers, "_submitted", waiting)
     x = normals(0, 30)
     one, two = (postmarg.marginals({"x": x}, gradients={"x": -x}, method="stein", workers=count) for count in (1, 2))
     assert two.to_xarray().identical(one.to_xarray())
@@ -44,7 +51,7 @@ def test_any_number_of_workers_gives_the_same_result(monkeypatch):
     few = {"x": normals(0, 4)}
     one, two = (postmarg.pairs(few, gradients={"x": -few["x"]}, workers=count).to_xarray(8) for count in (1, 2))
     assert two.identical(one)
-    assert len(handed) > 10
+    assert len(handed) > 60
 
 
 def test_the_number_of_workers(monkeypatch):

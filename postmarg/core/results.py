@@ -17,15 +17,10 @@ def named(results: Any, what: str) -> dict[str, Any]:
     return {str(name): own for name, own in results.items()}
 
 
-def by_name(results: Any, what: str) -> dict[str, Mapping[str, Any]]:
-    """Return the marginals of each of those."""
-    return {name: own.marginals for name, own in named(results, what).items()}
-
-
-def rows_of(runs: Mapping[str, Mapping[str, Any]], var_names: str | Sequence[str] | None) -> dict[str, list[Any]]:
+def rows_of(runs: Mapping[str, Any], var_names: str | Sequence[str] | None) -> dict[str, list[Any]]:
     """Return the marginals that have each label, for the labels or variables that are named, or else for all."""
     every: dict[str, list[Any]] = {}
-    for label, marginal in (item for run in runs.values() for item in run.items()):
+    for label, marginal in (item for run in runs.values() for item in run.marginals.items()):
         every.setdefault(label, []).append(marginal)
     if var_names is None:
         return every

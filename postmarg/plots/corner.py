@@ -16,7 +16,7 @@ from matplotlib.path import Path
 
 from postmarg.core.errors import InputError, listing, warn
 from postmarg.core.estimate import check_probability
-from postmarg.core.results import by_name, named, rows_of
+from postmarg.core.results import named, rows_of
 from postmarg.core.threads import single_threaded
 from postmarg.core.types import Array
 from postmarg.plots import corner_kde, corner_options, triangle
@@ -121,13 +121,13 @@ def plot_corner(
     """
     if compare not in (None, "kde"):
         raise InputError(f'compare must be "kde" or None, but got {compare!r}.')
-    given, marginals = named(results, "plot_corner"), by_name(results, "plot_corner")
+    given = named(results, "plot_corner")
     if not all(hasattr(own, "pairs") for own in given.values()):
         raise InputError("plot_corner takes results of postmarg.pairs. For marginals alone, use plot_overlay.")
     masses, every, known = (
         np.unique(check_probability(levels, "levels")),
-        rows_of(marginals, var_names),
-        rows_of(marginals, None),
+        rows_of(given, var_names),
+        rows_of(given, None),
     )
     if not (every and len(masses)):
         raise InputError(

@@ -9,8 +9,9 @@ import numpy as np
 
 from postmarg.core.errors import InputError, UnknownNameError, listing, unknown_name, warn
 from postmarg.posterior.inputs.selection import Selection
-from postmarg.posterior.marginal import notebook, paper
+from postmarg.posterior.marginal import notebook
 from postmarg.posterior.marginal.marginal import GRID_POINTS, Marginal
+from postmarg.posterior.marginal.paper import PaperTables
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,7 +29,7 @@ def _unused(name: str, taken: set[str]) -> str:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Marginals(Mapping[str, Marginal]):
+class Marginals(PaperTables, Mapping[str, Marginal]):
     """A mapping from ArviZ's labels, such as "tau" or "beta[bmi]", to marginals.
 
     Attributes
@@ -231,62 +232,6 @@ class Marginals(Mapping[str, Marginal]):
             labels.setdefault(f"No density: {reason}.", []).append(label)
         remarks = [f"{listing(names)}: {note}" for note, names in labels.items()]
         return "\n".join([table.as_text(reasons=False), "", *remarks]) if remarks else table.as_text()
-
-    def to_latex(
-        self,
-        prob: float | Sequence[float] = 0.95,
-        *,
-        ci_kind: str = "eti",
-        var_names: str | Sequence[str] | None = None,
-        labels: Mapping[str, str] | None = None,
-    ) -> str:
-        """Return a table of limits for a paper, in LaTeX.
-
-        Parameters
-        ----------
-        prob, ci_kind, var_names, labels
-            As in `postmarg.to_latex`, which also sets several runs side by side.
-
-        Returns
-        -------
-        str
-
-        Examples
-        --------
-        >>> x = np.random.default_rng(0).normal(size=(4, 1000, 2))
-        >>> result = postmarg.marginals({"x": x}, gradients={"x": -x})
-        >>> "x[1]" in result.to_latex()
-        True
-        """
-        return paper.to_latex(self, prob, ci_kind=ci_kind, var_names=var_names, labels=labels)
-
-    def to_markdown(
-        self,
-        prob: float | Sequence[float] = 0.95,
-        *,
-        ci_kind: str = "eti",
-        var_names: str | Sequence[str] | None = None,
-        labels: Mapping[str, str] | None = None,
-    ) -> str:
-        """Return a table of limits for a paper, in Markdown.
-
-        Parameters
-        ----------
-        prob, ci_kind, var_names, labels
-            As in `postmarg.to_latex`, which also sets several runs side by side.
-
-        Returns
-        -------
-        str
-
-        Examples
-        --------
-        >>> x = np.random.default_rng(0).normal(size=(4, 1000, 2))
-        >>> result = postmarg.marginals({"x": x}, gradients={"x": -x})
-        >>> "x[1]" in result.to_markdown()
-        True
-        """
-        return paper.to_markdown(self, prob, ci_kind=ci_kind, var_names=var_names, labels=labels)
 
     def to_arviz(self) -> "xr.Dataset":
         """Return the curves in the layout of ArviZ 1's KDE, for ``az.plot_dist(idata, stats={"dist": curves})``.

@@ -9,7 +9,7 @@ import numpy as np
 from postmarg.core.errors import InputError, listing, unknown_name, warn
 from postmarg.core.estimate import check_probability
 from postmarg.core.latex import as_latex, as_markdown, with_formulas
-from postmarg.core.results import by_name, rows_of
+from postmarg.core.results import named, rows_of
 from postmarg.posterior.marginal.limits import Limit, check_kind, limit_of
 
 FLAGGED = "Unreliable: a check failed."
@@ -128,7 +128,7 @@ def _table(results: Any, prob: Any, ci_kind: str, var_names: Any, labels: Mappin
     from postmarg.plots.labels import own_text, users_text
 
     check_kind(ci_kind)
-    runs, levels = by_name(results, "A table"), np.ravel(check_probability(prob, "prob")).tolist()
+    runs, levels = named(results, "A table"), np.ravel(check_probability(prob, "prob")).tolist()
     every = rows_of(runs, var_names)
     if not (every and levels):
         raise InputError("The table would be empty. Select at least one continuous quantity, and one probability.")
@@ -141,7 +141,9 @@ def _table(results: Any, prob: Any, ci_kind: str, var_names: Any, labels: Mappin
     names |= {label: users_text(text) for label, text in (labels or {}).items()}
     cells = {
         label: [
-            limit_of(run[label], level, ci_kind) if label in run else None for run in runs.values() for level in levels
+            limit_of(run.marginals[label], level, ci_kind) if label in run.marginals else None
+            for run in runs.values()
+            for level in levels
         ]
         for label in every
     }
@@ -156,3 +158,63 @@ def _table(results: Any, prob: Any, ci_kind: str, var_names: Any, labels: Mappin
     if table.doubts:
         warn(f"The table marks some limits as unreliable. {table.doubts[0]}")
     return table
+
+
+class PaperTables:
+    """Gives a result those two tables as methods."""
+
+    def to_latex(
+        self,
+        prob: float | Sequence[float] = 0.95,
+        *,
+        ci_kind: str = "eti",
+        var_names: str | Sequence[str] | None = None,
+        labels: Mapping[str, str] | None = None,
+    ) -> str:
+        """Return a table of limits for a paper, in LaTeX.
+
+        Parameters
+        ----------
+        prob, ci_kind, var_names, labels
+            As in `postmarg.to_latex`, which also sets several runs side by side.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> x = np.random.default_rng(0).normal(size=(4, 1000, 2))
+        >>> result = postmarg.marginals({"x": x}, gradients={"x": -x})
+        >>> "x[1]" in result.to_latex()
+        True
+        """
+        return to_latex(self, prob, ci_kind=ci_kind, var_names=var_names, labels=labels)
+
+    def to_markdown(
+        self,
+        prob: float | Sequence[float] = 0.95,
+        *,
+        ci_kind: str = "eti",
+        var_names: str | Sequence[str] | None = None,
+        labels: Mapping[str, str] | None = None,
+    ) -> str:
+        """Return a table of limits for a paper, in Markdown.
+
+        Parameters
+        ----------
+        prob, ci_kind, var_names, labels
+            As in `postmarg.to_latex`, which also sets several runs side by side.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> x = np.random.default_rng(0).normal(size=(4, 1000, 2))
+        >>> result = postmarg.marginals({"x": x}, gradients={"x": -x})
+        >>> "x[1]" in result.to_markdown()
+        True
+        """
+        return to_markdown(self, prob, ci_kind=ci_kind, var_names=var_names, labels=labels)

@@ -11,8 +11,9 @@ import numpy as np
 from postmarg.core.errors import UnknownNameError, listing
 from postmarg.core.estimate import plus_minus
 from postmarg.core.types import Array
-from postmarg.posterior.marginal import notebook, paper
+from postmarg.posterior.marginal import notebook
 from postmarg.posterior.marginal.marginals import Marginals
+from postmarg.posterior.marginal.paper import PaperTables
 from postmarg.posterior.pairs.pair import Pair
 
 if TYPE_CHECKING:
@@ -23,7 +24,7 @@ GRID_POINTS = 128  # along each axis
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Pairs(Mapping[tuple[str, str], Pair]):
+class Pairs(PaperTables, Mapping[tuple[str, str], Pair]):
     """A mapping from two labels, in either order, to their joint density: ``joint["mu", "tau"]``.
 
     Attributes
@@ -139,62 +140,6 @@ class Pairs(Mapping[tuple[str, str], Pair]):
             *filter(None, [self.marginals.source]),
             *(f"Caution: {own}" for own in self.cautions),
         ]
-
-    def to_latex(
-        self,
-        prob: float | Sequence[float] = 0.95,
-        *,
-        ci_kind: str = "eti",
-        var_names: str | Sequence[str] | None = None,
-        labels: Mapping[str, str] | None = None,
-    ) -> str:
-        """Return a table of limits for a paper, in LaTeX.
-
-        Parameters
-        ----------
-        prob, ci_kind, var_names, labels
-            As in `postmarg.to_latex`, which also sets several runs side by side.
-
-        Returns
-        -------
-        str
-
-        Examples
-        --------
-        >>> x = np.random.default_rng(0).normal(size=(4, 1000, 2))
-        >>> result = postmarg.pairs({"x": x}, gradients={"x": -x})
-        >>> "x[1]" in result.to_latex()
-        True
-        """
-        return paper.to_latex(self, prob, ci_kind=ci_kind, var_names=var_names, labels=labels)
-
-    def to_markdown(
-        self,
-        prob: float | Sequence[float] = 0.95,
-        *,
-        ci_kind: str = "eti",
-        var_names: str | Sequence[str] | None = None,
-        labels: Mapping[str, str] | None = None,
-    ) -> str:
-        """Return a table of limits for a paper, in Markdown.
-
-        Parameters
-        ----------
-        prob, ci_kind, var_names, labels
-            As in `postmarg.to_latex`, which also sets several runs side by side.
-
-        Returns
-        -------
-        str
-
-        Examples
-        --------
-        >>> x = np.random.default_rng(0).normal(size=(4, 1000, 2))
-        >>> result = postmarg.pairs({"x": x}, gradients={"x": -x})
-        >>> "x[1]" in result.to_markdown()
-        True
-        """
-        return paper.to_markdown(self, prob, ci_kind=ci_kind, var_names=var_names, labels=labels)
 
     def to_xarray(self, points: int = GRID_POINTS) -> "xr.Dataset":
         """Return the densities on rectangular grids.

@@ -101,9 +101,9 @@ def estimate(job: PairJob) -> PairFit | str:
             # Only a plane that follows a straight edge, or gives up one that was chance, can mend a rounded one.
             if rounded and bool(surface.plane.edge) == bool(rounded.surface.plane.edge):
                 continue
-            places = checks.rosenblatt(surface, job.y)
             if not checks.has_unit_mass(surface):
                 continue
+            places = checks.rosenblatt(surface, job.y)
             if misfit := checks.misfit(places, job.y, job.weights):
                 found = PairFit(surface, method, MISFIT.format(misfit))
                 refitted = refitted if method == "smooth" else REFITTED.format(misfit)

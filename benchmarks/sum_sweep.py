@@ -1,20 +1,17 @@
 """Generated sums against their exact laws, in tails from 0.45 down to 1e-12.
 
-python -m benchmarks.sum_sweep [first seed] [cases] [family ...]
+python -m benchmarks.sum_sweep [--books] [--first SEED] [--cases N] [family ...]
 """
 
-import sys
+import argparse
 
 import numpy as np
 import pandas as pd
 
 from benchmarks.common import environment
+from models.sums.books import BOOKS
 from models.sums.generated import FAMILIES
 from models.sums.scoring import calls, case_of
-
-FIRST, CASES = (
-    (int(word) for word in [*sys.argv[1:], 100_000, 390][:2]) if len(sys.argv) != 2 else (int(sys.argv[1]), 390)
-)
 
 
 def row(name, own):
@@ -25,12 +22,16 @@ def row(name, own):
 
 
 def main():
-    seeds = [
-        s
-        for s in range(FIRST, FIRST + CASES)
-        if FAMILIES[s % len(FAMILIES)].__name__ in sys.argv[3:] or not sys.argv[3:]
-    ]
-    table = pd.DataFrame(call for seed in seeds for call in calls(seed))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--books", action="store_true", help="the families with hundreds or thousands of terms")
+    parser.add_argument("--first", type=int, default=100_000)
+    parser.add_argument("--cases", type=int, help="by default 30 of each family, or 10 of each book")
+    parser.add_argument("names", nargs="*")
+    given = parser.parse_args()
+    families = BOOKS if given.books else FAMILIES
+    seeds = range(given.first, given.first + (given.cases or len(families) * (10 if given.books else 30)))
+    seeds = [seed for seed in seeds if families[seed % len(families)].__name__ in given.names or not given.names]
+    table = pd.DataFrame(call for seed in seeds for call in calls(seed, families))
     print(environment("numpy", "scipy"), "\n")
     print("| Family | Calls | Reliable, over 5 errors off | Flagged | Median relative error | Seconds: median | most |")
     print("|---|" + "--:|" * 6)
@@ -46,9 +47,9 @@ def main():
             call.method,
             f"z={call.z:.3g}",
             f"{call.seconds:.1f} s",
-            case_of(call.seed)[0].name,
+            case_of(call.seed, families)[0].name,
         )
-    simulated = table[table.reliable & ~table.method.isin(["fft", "contour", "quadrature", "exact"])]
+    simulated = table[table.reliable & ~table.method.isin(["fft", "contour", "convolution", "quadrature", "exact"])]
     print(f"\nSimulated answers within 2 errors: {np.mean(simulated.z <= 2):.0%} of {len(simulated)}")
 
 

@@ -23,12 +23,14 @@ class Case:
     name: str
 
 
-def _between(rng: Generator, low: float, high: float) -> float:
+def between(rng: Generator, low: float, high: float) -> float:
+    """Draw a number whose logarithm is uniform."""
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
-def _money(rng: Generator) -> float:
-    return 1.0 if rng.random() < 0.3 else _between(rng, 1e-3, 1e9)
+def money(rng: Generator) -> float:
+    """Draw a scale."""
+    return 1.0 if rng.random() < 0.3 else between(rng, 1e-3, 1e9)
 
 
 def _pick(rng: Generator, options: Any) -> Any:
@@ -38,9 +40,9 @@ def _pick(rng: Generator, options: Any) -> Any:
 def _counted(rng: Generator, claims: Any, most: float) -> tuple[Any, Array, Array, str]:
     """Return a fixed or a compound sum of some claims, with the counts and their probabilities."""
     if rng.random() < 0.35:
-        terms = int(_between(rng, 1, min(most, 200) + 1))
+        terms = int(between(rng, 1, min(most, 200) + 1))
         return sums.Sum([claims] * terms), np.array([terms]), np.ones(1), f"{terms} terms"
-    mean = _between(rng, 0.02, most)
+    mean = between(rng, 0.02, most)
     count = _pick(
         rng,
         [
@@ -62,8 +64,8 @@ def _with_zero(n: Array, p: Array, rest: Callable[[Array, Array], Truth]) -> Tru
 
 def gamma_claims(rng: Generator) -> Case:
     """Gamma claims, from spikes to narrow modes, some shifted; half of them in a form whose transform is unknown."""
-    shape, scale = _between(rng, 0.05, 300), _money(rng)
-    loc = scale * _between(rng, 0.1, 30) * (rng.random() < 0.3)
+    shape, scale = between(rng, 0.05, 300), money(rng)
+    loc = scale * between(rng, 0.1, 30) * (rng.random() < 0.3)
     law = stats.gamma(shape, loc, scale) if rng.random() < 0.5 else stats.gengamma(shape, 1, loc, scale)
     loss, n, p, name = _counted(rng, law, 3000)
     truth = _with_zero(n, p, lambda n, p: truths.gammas(p, n * shape, n * loc, scale))
@@ -72,10 +74,10 @@ def gamma_claims(rng: Generator) -> Case:
 
 def normal_mixtures(rng: Generator) -> Case:
     """Small claims of either sign, and rare large ones."""
-    scale, rare = _money(rng), _between(rng, 1e-7, 0.4)
+    scale, rare = money(rng), between(rng, 1e-7, 0.4)
     means, sds = (
-        scale * np.array([rng.uniform(-2, 8), _between(rng, 5, 1e4)]),
-        scale * np.array([1, _between(rng, 1, 300)]),
+        scale * np.array([rng.uniform(-2, 8), between(rng, 5, 1e4)]),
+        scale * np.array([1, between(rng, 1, 300)]),
     )
     law = stats.Mixture(
         [stats.Normal(mu=m, sigma=s) for m, s in zip(means, sds, strict=True)], weights=[1 - rare, rare]
@@ -93,7 +95,7 @@ def normal_mixtures(rng: Generator) -> Case:
 
 def stable_claims(rng: Generator) -> Case:
     """Tails with no mean, on one side or both; and inverse Gaussian claims."""
-    scale, kind, mu = _money(rng), _pick(rng, ["levy", "cauchy", "invgauss"]), _between(rng, 0.1, 5)
+    scale, kind, mu = money(rng), _pick(rng, ["levy", "cauchy", "invgauss"]), between(rng, 0.1, 5)
     shapes = (mu,) if kind == "invgauss" else ()
     loss, n, p, name = _counted(rng, getattr(stats, kind)(*shapes, scale=scale), 30)
 
@@ -111,7 +113,7 @@ def stable_claims(rng: Generator) -> Case:
 
 def histograms(rng: Generator) -> Case:
     """Histograms of skewed claims, with empty bins. A claim is its bin's left edge plus a uniform."""
-    counts, edges = np.histogram(_money(rng) * rng.lognormal(0, rng.uniform(0.3, 2), 500), rng.integers(3, 60))
+    counts, edges = np.histogram(money(rng) * rng.lognormal(0, rng.uniform(0.3, 2), 500), rng.integers(3, 60))
     loss, n, p, name = _counted(rng, stats.rv_histogram((counts, edges), density=False)(), 8)
     width, parts, bins = (edges[-1] - edges[0]) / len(counts), [], np.ones(1)
     for k in range(n.max() + 1):
@@ -123,9 +125,9 @@ def histograms(rng: Generator) -> Case:
 
 def layers(rng: Generator) -> Case:
     """A layer of a uniform loss, which pays nothing, its limit or a uniform amount; or an exponential's excess."""
-    scale = _money(rng)
+    scale = money(rng)
     if rng.random() < 0.3:
-        depth = _between(rng, 0.1, 8)
+        depth = between(rng, 0.1, 8)
         loss, n, p, name = _counted(rng, sums.Layer(stats.expon(scale=scale), depth * scale), 300)
         paid = np.arange(n.max() + 1)
         weights = stats.binom.pmf(paid[:, None], n, np.exp(-depth)) @ p
@@ -144,11 +146,11 @@ def layers(rng: Generator) -> Case:
 
 def observed_claims(rng: Generator) -> Case:
     """Up to three draws from raw claims, some of them rounded to cents; or a Poisson number from a few."""
-    size = int(_between(rng, 3, 150))
-    claims = _money(rng) * rng.lognormal(0, rng.uniform(0.3, 2), size) * np.where(rng.random(size) < 0.05, -1, 1)
+    size = int(between(rng, 3, 150))
+    claims = money(rng) * rng.lognormal(0, rng.uniform(0.3, 2), size) * np.where(rng.random(size) < 0.05, -1, 1)
     claims = np.round(claims, 2) if rng.random() < 0.3 and claims.std() > 1 else claims
     if size == 3:
-        mean = _between(rng, 0.1, 30)
+        mean = between(rng, 0.1, 30)
         k = np.arange(70)
         values, masses = (
             reduce(np.add.outer, np.outer(claims, k)),
@@ -170,7 +172,7 @@ def observed_claims(rng: Generator) -> Case:
 
 def several_lines(rng: Generator) -> Case:
     """Two compound lines of gamma claims, and discrete terms with weights of either sign."""
-    scale, means, shapes = _money(rng), [_between(rng, 0.1, 20) for _ in range(2)], rng.uniform(0.5, 4, 2)
+    scale, means, shapes = money(rng), [between(rng, 0.1, 20) for _ in range(2)], rng.uniform(0.5, 4, 2)
     discrete, weight = stats.binom(int(rng.integers(1, 6)), rng.uniform(0.05, 0.9)), scale * rng.uniform(-9, 9)
     lines = [sums.Compound(stats.poisson(mean), stats.gamma(shape)) for mean, shape in zip(means, shapes, strict=True)]
     n, k = np.arange(110), np.arange(discrete.args[0] + 1)
@@ -183,7 +185,7 @@ def several_lines(rng: Generator) -> Case:
 
 def discrete_terms(rng: Generator) -> Case:
     """SciPy's discrete laws with whole weights of either sign."""
-    options = [stats.poisson(_between(rng, 0.1, 40)), stats.binom(12, rng.random()), stats.geom(rng.uniform(0.2, 0.9))]
+    options = [stats.poisson(between(rng, 0.1, 40)), stats.binom(12, rng.random()), stats.geom(rng.uniform(0.2, 0.9))]
     laws = [_pick(rng, options) for _ in range(rng.integers(2, 6))]
     weights, unit = rng.choice([-3, -1, 1, 1, 2, 5], len(laws)), _pick(rng, [1, 0.1, 250])
     masses, first, k = np.ones(1), 0, np.arange(300)
@@ -197,7 +199,7 @@ def discrete_terms(rng: Generator) -> Case:
 
 def scipy_law(rng: Generator) -> Any:
     """Return one of SciPy's laws whose own tails and quantiles are accurate far out."""
-    a, b = _between(rng, 0.5, 5), _between(rng, 0.7, 5)
+    a, b = between(rng, 0.5, 5), between(rng, 0.7, 5)
     name, shapes = _pick(
         rng,
         [
@@ -217,11 +219,11 @@ def scipy_law(rng: Generator) -> Any:
             ("loggamma", (b,)),
         ],
     )
-    return getattr(stats, name)(*shapes, scale=_between(rng, 0.2, 5))
+    return getattr(stats, name)(*shapes, scale=between(rng, 0.2, 5))
 
 
 def _copula(rng: Generator) -> tuple[Any, tuple[Any, ...]]:
-    rho, theta, df = rng.uniform(-0.9, 0.95), _between(rng, 0.2, 8), _between(rng, 2, 20)
+    rho, theta, df = rng.uniform(-0.9, 0.95), between(rng, 0.2, 8), between(rng, 2, 20)
     frank = theta * _pick(rng, [-2, 2])
     return _pick(
         rng,
@@ -237,8 +239,8 @@ def _copula(rng: Generator) -> tuple[Any, tuple[Any, ...]]:
 
 
 def _pair(rng: Generator, copula: Any, spec: tuple[Any, ...]) -> Case:
-    first, second, scale = scipy_law(rng), scipy_law(rng), _money(rng)
-    weight = _pick(rng, [1, 1, 1, -1]) * _between(rng, 0.3, 3)
+    first, second, scale = scipy_law(rng), scipy_law(rng), money(rng)
+    weight = _pick(rng, [1, 1, 1, -1]) * between(rng, 0.3, 3)
     layer = (max(first.ppf(rng.uniform(0.1, 0.9)), 0), first.ppf(0.9) - first.ppf(0.2)) if rng.random() < 0.3 else None
     loss = sums.Sum([sums.Layer(first, *layer) if layer else first, second], copula, [scale, scale * weight])
     own = truths.pair(first, second, spec, weight, layer)
@@ -259,7 +261,7 @@ def dependent_pairs(rng: Generator) -> Case:
 
 def elliptical(rng: Generator) -> Case:
     """Normal terms under a Gaussian copula, or t terms under their t copula, with weights of either sign."""
-    n, df, scale = int(_between(rng, 3, 16)), _between(rng, 1.5, 12), _money(rng)
+    n, df, scale = int(between(rng, 3, 16)), between(rng, 1.5, 12), money(rng)
     loadings = rng.normal(rng.uniform(0, 1.5), 1, (n, 2))
     covariance = loadings @ loadings.T + np.eye(n)
     correlation = covariance / np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))
@@ -274,8 +276,8 @@ def elliptical(rng: Generator) -> Case:
 
 def shared_frailty(rng: Generator) -> Case:
     """Lomax losses, or their excesses, under the survival Clayton copula: exponentials with one gamma rate."""
-    n, index, scale = int(_between(rng, 3, 16)), _between(rng, 1.3, 10), _money(rng)
-    deductible = _between(rng, 0.05, 2) * (rng.random() < 0.5)
+    n, index, scale = int(between(rng, 3, 16)), between(rng, 1.3, 10), money(rng)
+    deductible = between(rng, 0.05, 2) * (rng.random() < 0.5)
     law = stats.lomax(index, scale=scale)
     terms = [sums.Layer(law, deductible * scale) if deductible else law] * n
     log_rate = np.linspace(-60, 5, 2601)
@@ -302,7 +304,7 @@ def shared_frailty(rng: Generator) -> Case:
 
 def credit_portfolio(rng: Generator) -> Case:
     """Counts of defaults with whole exposures, under a one-factor Gaussian copula."""
-    n, rho, chance = int(_between(rng, 3, 25)), rng.uniform(0.05, 0.7), _between(rng, 0.002, 0.3)
+    n, rho, chance = int(between(rng, 3, 25)), rng.uniform(0.05, 0.7), between(rng, 0.002, 0.3)
     exposures, factor = rng.integers(1, 6, n), np.linspace(-12, 12, 1201)
     score = (special.ndtri(chance) + np.sqrt(rho) * factor[:, None]) / np.sqrt(1 - rho)
     masses = np.eye(1, exposures.sum() + 1).repeat(len(factor), axis=0)

@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +10,8 @@ import numpy as np
 
 from models.sums.generated import FAMILIES, Case
 from models.sums.truths import Truth
+
+Families = Sequence[Callable[[np.random.Generator], Case]]
 
 DEEPEST = 1e-12
 ERRORS = (0.5, 1, 2, 3, 4, 5, 7, 10, 30, 100)  # at which a quantile is tried against the true cdf
@@ -29,11 +31,11 @@ class Call:
     seconds: float
 
 
-def case_of(seed: int) -> tuple[Case, np.random.Generator]:
+def case_of(seed: int, families: Families = FAMILIES) -> tuple[Case, np.random.Generator]:
     """Return the case of a seed, and its generator."""
     rng = np.random.default_rng(seed)
     with np.errstate(all="ignore"):
-        return FAMILIES[seed % len(FAMILIES)](rng), rng
+        return families[seed % len(families)](rng), rng
 
 
 def quantile_z(truth: Truth, level: float, value: float, stderr: float) -> float:
@@ -49,9 +51,9 @@ def quantile_z(truth: Truth, level: float, value: float, stderr: float) -> float
     return np.inf
 
 
-def calls(seed: int) -> Iterator[Call]:
+def calls(seed: int, families: Families = FAMILIES) -> Iterator[Call]:
     """Ask for a quantile in each tail, then for the tail there or nearby, and for one more quantity."""
-    (case, rng), family = case_of(seed), FAMILIES[seed % len(FAMILIES)].__name__
+    (case, rng), family = case_of(seed, families), families[seed % len(families)].__name__
     truth = case.truth
 
     def ask(name: str, at: float) -> tuple[Any, float]:
@@ -90,7 +92,14 @@ def calls(seed: int) -> Iterator[Call]:
                 yield scored(str(name), at, estimate, seconds, z)
 
 
-DISCRETE = ("observed_claims", "discrete_terms", "credit_portfolio")
+DISCRETE = (
+    "observed_claims",
+    "discrete_terms",
+    "credit_portfolio",
+    "independent_loans",
+    "one_factor_loans",
+    "sector_loans",
+)
 
 
 def _question(truth: Truth, name: str, x: float, level: float, quantile: Any) -> tuple[float, float, float]:

@@ -8,12 +8,14 @@ from postmarg.sums.copulas.gaussian import Gaussian, Independence
 from postmarg.sums.copulas.gumbel import Gumbel
 from postmarg.sums.copulas.student import StudentT
 from postmarg.sums.copulas.survival import Survival
+from postmarg.sums.fixed.allocation import Allocation
 from postmarg.sums.fixed.interface import Sum
 from postmarg.sums.margins.laws import Empirical, Layer
 from postmarg.sums.requests.options import Keywords
 from postmarg.sums.sampled import SampledSum
 
 __all__ = [
+    "Allocation",
     "Clayton",
     "Compound",
     "Copula",

@@ -11,6 +11,7 @@ from scipy import special
 from postmarg.core.support import Support
 from postmarg.core.types import Array
 from postmarg.sums.copulas.base import Conditional, Copula, Latent, unwrapped
+from postmarg.sums.copulas.common import Common, common_of
 from postmarg.sums.copulas.gaussian import Gaussian
 from postmarg.sums.margins.base import Link, Margin, convert
 from postmarg.sums.margins.tails import StopLoss, stop_loss_of
@@ -21,6 +22,8 @@ from postmarg.sums.transform.counts import fixed_count
 from postmarg.sums.transform.parts import TIE
 from postmarg.sums.transform.term import CompoundTerm
 from postmarg.sums.transform.total import Block, Total
+
+MOST_IN_A_SMALL_SUM = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +58,21 @@ class Model:
         """Whether the terms are independent."""
         if self.n == 1 or not isinstance(self.base, Gaussian):
             return self.n == 1
-        return not np.where(np.eye(self.n, dtype=bool), 0, self.base.correlation).any()
+        return self.base.factors(self.n).is_identity
+
+    @property
+    def is_book(self) -> bool:
+        """Whether there are too many terms for the methods that look at each one, or at each pair."""
+        return self.n > MOST_IN_A_SMALL_SUM
+
+    @cached_property
+    def common(self) -> Common:
+        """The factors given which the terms are independent."""
+        sizes = np.empty(self.n)
+        for group in self.groups:
+            law = group.margin
+            sizes[group.rows] = law.moments[1] ** 0.5 if law.moments and law.moments[1] < np.inf else law.spread
+        return common_of(self.base, sizes)
 
     @cached_property
     def links(self) -> list[Link]:
@@ -83,10 +100,10 @@ class Model:
     @cached_property
     def total(self) -> Total:
         """The sum that the terms would have if they were independent."""
-        blocks = []
+        blocks: list[Block] = []
         for group in self.groups:
             if isinstance(group.margin, CompoundTerm):
-                blocks += [group.margin.block] * len(group.rows)
+                blocks += group.margin.total.blocks * len(group.rows)
             else:
                 blocks.append(Block(fixed_count(len(group.rows)), group.margin))
         return Total(tuple(blocks))
@@ -102,7 +119,7 @@ class Model:
         if self.independent or not hasattr(self.base, "factors"):
             return False
         factors = self.base.factors(self.n)
-        return factors.is_singular and bool(np.min(factors.correlation) < 0)
+        return factors.is_singular and factors.has_negative_pair
 
     @cached_property
     def is_unbroken(self) -> bool:
@@ -115,6 +132,12 @@ class Model:
         if self.can_cancel:  # the terms' own tables then limit how exactly they do
             return 1e-9 * size + TIE * self.width
         return TIE * (size + self.width) * self.has_atoms
+
+    @property
+    def inner_ends(self) -> tuple[float, float]:
+        """The values beyond which a sum counts as lying on an end of the support."""
+        lower, upper = self.support.lower, self.support.upper
+        return lower + self.slack(lower), upper - self.slack(upper)
 
     @cached_property
     def spreads(self) -> Array:
@@ -140,7 +163,7 @@ class Model:
     @cached_property
     def rough_quantiles(self) -> Array:
         """The extremes and the 16%, 50% and 84% quantiles of a small fixed design. They only steer methods."""
-        (uniforms,) = Stream(np.random.SeedSequence(0), 512, sobol=True).blocks(self.dimension, 512)
+        (uniforms,) = Stream(np.random.SeedSequence(0), 512, not self.is_book).blocks(self.dimension, 512)
         return np.quantile(self.draw(uniforms)[0].sum(axis=0), [0, 0.16, 0.5, 0.84, 1])
 
     @cached_property
@@ -150,9 +173,11 @@ class Model:
             return known.moments[0], 2 * known.moments[1] ** 0.5
         if self.independent and any(isinstance(margin, CompoundTerm) for margin in self.margins):
             return self.total.centre, 2 * self.total.width
-        width, of_terms = float(self.rough_quantiles[3] - self.rough_quantiles[1]), float(self.spreads.sum())
-        is_flat = width <= 1e-8 * of_terms * self.can_cancel
-        return float(self.rough_quantiles[2]), of_terms or 1.0 if is_flat else width
+        if self.independent and self.is_book and self.total.is_discrete and 0 < self.total.variance < np.inf:
+            return self.total.mean, 2 * self.total.variance**0.5
+        width = float(self.rough_quantiles[3] - self.rough_quantiles[1])
+        is_flat = width <= (1e-8 * self.spreads.sum() if self.can_cancel else 0)
+        return float(self.rough_quantiles[2]), float(self.spreads.sum()) or 1.0 if is_flat else width
 
     @property
     def centre(self) -> float:
@@ -196,10 +221,36 @@ class Model:
 
     def terms(self, values: Array) -> Array:
         """Return the terms for given link values."""
-        return self.each(lambda margin, link, rows: margin.from_link(link, rows), values)
+        if not self.is_book or len(self.groups) == 1:
+            return self.each(lambda margin, link, rows: margin.from_link(link, rows), values)
+        out = np.empty(values.shape)
+        rows, (threshold, below, above), others = self._two_valued
+        out[rows] = np.where(values[rows] > threshold, above, below)
+        for group in others:
+            out[group.rows] = group.margin.from_link(group.link, values[group.rows])
+        return out
+
+    @cached_property
+    def _two_valued(self) -> tuple[Array, Array, list[Group]]:
+        """The terms that take two values, such as loans, which are then drawn together; and the other groups.
+
+        For each there is a threshold on its link value, with its value on either side.
+        """
+        mine = [i for i, law in enumerate(self.margins) if law.is_discrete and len(law.atoms) == 2]
+        values = np.reshape([self.margins[i].atoms.values for i in mine], (-1, 2)).T
+        masses = np.reshape([self.margins[i].atoms.masses for i in mine], (-1, 2)).T
+        z = np.where(masses[0] < masses[1], special.ndtri(masses[0]), -special.ndtri(masses[1]))
+        links, table = np.array(self.links)[mine], np.vstack([z, values])
+        for link in set(links.tolist()):
+            table[0, links == link] = convert("normal", link, z[links == link])
+        table[1:, links == "logsf"] = values[::-1, links == "logsf"]
+        taken = set(mine)
+        return np.array(mine, dtype=np.intp), table[..., None], [g for g in self.groups if g.rows[0] not in taken]
 
     def draw(self, uniforms: Array) -> tuple[Array, Latent | None]:
         """Return the terms, and the copula's draw behind them unless they are independent."""
+        if self.independent and self.is_book and len(self._two_valued[0]):
+            return self.terms(special.ndtri(uniforms)), None
         if self.independent:
             return self.each(lambda margin, _, rows: margin.quantile(rows), uniforms), None
         latent = self.copula.draw(uniforms)

@@ -7,12 +7,13 @@ with the integrand tabulated in normal scores, where it depends on the copula al
 
 import itertools
 import math
-from collections import Counter
-from functools import cache
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import special
 
+from postmarg.core.errors import warn
 from postmarg.core.estimate import Estimate
 from postmarg.core.types import Array
 from postmarg.sums.copulas.base import Copula
@@ -31,6 +32,11 @@ _POINTS, _WEIGHTS = special.roots_sh_legendre(3)
 _NORMAL = Normal("norm", 1, 0, 1)
 LOG_NEGLIGIBLE_PART = 28  # below the largest part of the variance: a factor of 10¹²
 LEAST_DEPTH = 6.0  # in normal score
+ROUGH = "The error of this moment is over 1% of its size, as happens where a tail is barely light enough to have one."
+MAY_CANCEL = (
+    "A term lacks this moment, but perfect dependence may cancel its tail against another's. "
+    "For a loss net of a cover, write that as a Layer of the same law, with a correlation of 1."
+)
 
 
 def _error(block: Block, power: int) -> float:
@@ -56,7 +62,29 @@ def mean_of(total: Total) -> Estimate:
             return Estimate(np.nan, 0.0, "exact", notes=("Both tails have an infinite mean, so the sum has no mean.",))
         if math.isinf(total.mean):
             return Estimate(total.mean, 0.0, "exact", notes=("A term has an infinite mean.",))
-        return Estimate(total.mean, sum(times(block.claims, _error(block, 1)) for block in total.blocks), "exact")
+        error = sum(times(block.claims, _error(block, 1)) for block in total.blocks)
+        return judged(total.mean, error, "exact", abs(total.mean) if error <= 0.01 * abs(total.mean) else total.width)
+
+
+def judged(value: float, error: float, method: str, size: float) -> Estimate:
+    """Return a moment, doubted if its error is over 1% of some size."""
+    if error <= 0.01 * size:
+        return Estimate(value, error, method)
+    warn(ROUGH)
+    return Estimate(value, error, method, reliable=False, notes=(ROUGH,))
+
+
+def unless_cancelling(moment: Estimate, model: Model) -> Estimate:
+    """Doubt a moment that is not finite, if the terms that make it so may cancel."""
+    if np.isfinite(moment.value).all() or not model.can_cancel:
+        return moment
+    warn(MAY_CANCEL)
+    return replace(moment, reliable=False, notes=(MAY_CANCEL, *moment.notes))
+
+
+def has_few_pairs(model: Model) -> bool:
+    """Say whether a quadrature for each kind of pair is quick."""
+    return model.independent or model.copula.exchangeable or not model.is_book
 
 
 def sd_of(total: Total, model: Model | None = None) -> Estimate:
@@ -72,37 +100,41 @@ def sd_of(total: Total, model: Model | None = None) -> Estimate:
         if model is not None and not model.independent:
             covariance, own_error = _covariances(model)
             variance, error, method = max(variance + 2 * covariance, 0), error + 2 * own_error, "quadrature"
-        return Estimate(math.sqrt(variance), math.sqrt(variance + error) - math.sqrt(variance), method)
+        sd = math.sqrt(variance)
+        size = max(sd, math.sqrt(total.variance)) if model is not None and model.can_cancel else sd
+        return judged(sd, math.sqrt(variance + error) - sd, method, size)
 
 
 def _covariances(model: Model) -> tuple[float, float]:
     """Return the sum of the covariances over all pairs, and its error."""
-    if model.copula.exchangeable:  # one pair stands for all between the same two groups
-        groups = {int(group.rows[0]): group for group in model.groups}
-        pairs = Counter(
-            {(i, j): len(groups[i].rows) * len(groups[j].rows) for i, j in itertools.combinations(groups, 2)}
-        )
-        pairs.update({(i, int(g.rows[1])): math.comb(len(g.rows), 2) for i, g in groups.items() if len(g.rows) > 1})
+    # One pair of a kind stands for all. Without exchangeable terms, pairs are of a kind if their copulas are equal.
+    kinds: dict[Any, tuple[Copula, list[tuple[Array, Array]]]] = {}
+    links = np.array(model.links)
+    if model.copula.exchangeable:
+        sides = [np.flatnonzero(links == link) for link in dict.fromkeys(model.links)]
     else:
-        pairs = Counter(itertools.combinations(range(model.n), 2))
+        sides = list(np.arange(model.n)[:, None])
+    for first, second in itertools.combinations_with_replacement(sides, 2):
+        if first[0] != second[-1]:
+            own = model.copula.of_terms(np.isin(np.arange(model.n), [first[0], second[-1]]).astype(int))
+            pair = (first, second) if first[0] < second[-1] else (second, first)
+            kinds.setdefault((repr(own), _pair_tau(own), *own.links(2)), (own, []))[1].append(pair)
     depth = max(_depth(group.margin) for group in model.groups)
-    copulas = {pair: model.copula.of_terms(np.isin(np.arange(model.n), pair).astype(int)) for pair in pairs}
-    kinds = {pair: (repr(own), _pair_tau(own), *own.links(2)) for pair, own in copulas.items()}
-    nodes = NODES if len(set(kinds.values())) <= FEW_PAIRS else NODES // 4
-    # The nodes are closest in the body, where strong dependence needs them.
-    grids = [2 * np.sinh(np.linspace(-1, 1, nodes // every + 1) * np.arcsinh(depth / 2)) for every in (1, 2, 4)]
-    lengths = cache(lambda margin, level: _lengths(margin, grids[level]))
+    nodes = NODES if len(kinds) <= FEW_PAIRS else NODES // 4
     found = np.zeros(3)
-    for kind in dict.fromkeys(kinds.values()):
-        mine = [pair for pair in pairs if kinds[pair] == kind]
-        for level, z in enumerate(grids):
-            gaps = _gaps(copulas[mine[0]], z)
-            found[level] += sum(
-                pairs[i, j] * lengths(model.margins[i], level) @ gaps @ lengths(model.margins[j], level)
-                for i, j in mine
-            )
-    value, second = found[:2] - np.diff(found) / 3
-    return float(value), float(abs(value - second) + abs(found[0] - found[1]) / 30)
+    for level, every in enumerate((1, 2, 4)):
+        # The nodes are closest in the body, where strong dependence needs them.
+        z = 2 * np.sinh(np.linspace(-1, 1, nodes // every + 1) * np.arcsinh(depth / 2))
+        lengths = np.empty((model.n, len(z)))
+        for group in model.groups:
+            lengths[group.rows] = _lengths(group.margin, z)
+        for copula, pairs in kinds.values():
+            gaps = _gaps(copula, z)
+            for first, second in pairs:
+                both = lengths[first].sum(axis=0) @ gaps @ lengths[second].sum(axis=0)
+                found[level] += (both - (lengths[first] @ gaps * lengths[first]).sum()) / 2 if first is second else both
+    value, rougher = found[:2] - np.diff(found) / 3
+    return float(value), float(abs(value - rougher) + abs(found[0] - found[1]) / 30)
 
 
 def _pair_tau(copula: Copula) -> float:

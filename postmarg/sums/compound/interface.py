@@ -17,13 +17,16 @@ from postmarg.sums.compound.evaluation import evaluate, request_at, solver_of
 from postmarg.sums.compound.paths import sums_and_maxima
 from postmarg.sums.compound.portfolio import Portfolio
 from postmarg.sums.margins.base import Margin
-from postmarg.sums.margins.discrete import Discrete, common_unit, in_units
+from postmarg.sums.margins.discrete import Discrete, common_unit, in_units, is_table
 from postmarg.sums.margins.laws import Term, as_margin, draw_cost, plain_draws
+from postmarg.sums.margins.scipy_laws import checked_support, frozen
+from postmarg.sums.requests.answering import Answering
 from postmarg.sums.requests.options import Keywords, Options, answer
 from postmarg.sums.requests.reference import CrudeReference
 from postmarg.sums.requests.results import Results, distinct
-from postmarg.sums.requests.simulation import Kind
-from postmarg.sums.transform.counts import as_count
+from postmarg.sums.requests.simulation import Kind, Request
+from postmarg.sums.transform import far
+from postmarg.sums.transform.counts import Count, as_count, poisson_rate
 from postmarg.sums.transform.solvers import why_not_fft
 from postmarg.sums.transform.term import CompoundTerm
 from postmarg.sums.transform.total import Block, Total
@@ -31,14 +34,14 @@ from postmarg.sums.transform.total import Block, Total
 MOST_STEMS = 100_000  # units across a plot
 
 
-class Compound(Term):
+class Compound(Term, Answering):
     """S = X₁ + ... + X_N, with independent, identically distributed claims that are independent of N.
 
     Parameters
     ----------
     count : discrete law
     claims : law
-        A law is a SciPy distribution, a `Layer` or an `Empirical`. A discrete one may also be a dict
+        A law is a SciPy distribution, a `Layer`, an `Empirical` or a `Sum`. A discrete one may also be a dict
         {value: probability}, or a list of the probabilities of 0, 1, 2, ... Claims may have either sign.
 
     Notes
@@ -58,24 +61,61 @@ class Compound(Term):
     0.0861
     """
 
+    _refused, _says_which = "shift", False
+
     def __init__(self, count: Any, claims: Any) -> None:
         self.count, self.claims = count, claims
-        with np.errstate(all="ignore"):
-            self._block = Block(as_count(count), as_margin(claims, "The claim law"))
-            self._portfolio, self._unit = _in_whole_units(self._block)
-        if isinstance(claims, Mapping) and not self._portfolio.discrete:
+        if poisson_rate(count) is None:  # a table may have 50,000 events, which never need their counts tabulated
+            self._count = as_count(count)
+        if not (isinstance(claims, Term) or is_table(claims)):
+            checked_support(frozen(claims), "The claim law")
+        elif not isinstance(claims, Term):
+            self._claims = as_margin(claims, "The claim law")
+        if isinstance(claims, Mapping) and not common_unit(self._claims.atoms.values):
             raise InputError(
                 "The values of the claims share no common unit. Round them to one, or pass "
                 "sums.Empirical(values, weights), which needs none."
             )
-        self._reference = CrudeReference(self.plain_draws, partial(self.sample, rng=0), self.draw_cost)
+
+    @cached_property
+    def _count(self) -> Count:
+        return as_count(self.count)
+
+    @cached_property
+    def _claims(self) -> Margin:
+        return as_margin(self.claims, "The claim law")
+
+    @cached_property
+    def _block(self) -> Block:
+        return Block(self._count, self._claims)
+
+    @cached_property
+    def _in_units(self) -> tuple[Portfolio, float]:
+        with np.errstate(all="ignore"):
+            return _in_whole_units(self._block)
+
+    @property
+    def _portfolio(self) -> Portfolio:
+        return self._in_units[0]
+
+    @property
+    def _unit(self) -> float:
+        return self._in_units[1]
+
+    @cached_property
+    def _reference(self) -> CrudeReference:
+        return CrudeReference(self.plain_draws, partial(self.sample, rng=0), self.draw_cost)
+
+    @property
+    def _total(self) -> Total:
+        return Total((self._block,))
 
     def __repr__(self) -> str:
         return f"Compound({self._block.claims:g} claims on average, {self._block.law.name})"
 
     @cached_property
     def margin(self) -> Margin:
-        if reason := why_not_fft(Total((self._block,)), "tail", None):
+        if reason := why_not_fft(self._total, "tail", None):
             raise InputError(f"{self!r} cannot be part of another law: {reason}. Use a count with a lighter tail.")
         return CompoundTerm(self._block)
 
@@ -102,7 +142,7 @@ class Compound(Term):
         >>> print(np.round(loss.mean().value, 3))
         2.0
         """
-        return moments.mean_of(Total((self._block,)))
+        return moments.mean_of(self._total)
 
     def sd(self) -> Estimate:
         """Return √(E N · Var X + Var N · (E X)²), which may be infinite.
@@ -117,7 +157,7 @@ class Compound(Term):
         >>> print(np.round(loss.sd().value, 3))
         2.0
         """
-        return moments.sd_of(Total((self._block,)))
+        return moments.sd_of(self._total)
 
     def sample(self, size: int, rng: Seed = None) -> Array:
         """Return draws of the sum.
@@ -197,8 +237,7 @@ class Compound(Term):
         >>> print(np.round(loss.pdf(2).value, 4))
         0.1788
         """
-        if self._portfolio.claims.is_discrete:
-            raise InputError("The claims are discrete, so the sum has no density. Use pmf.")
+        self._refuse_if_discrete()
         return self._at("pdf", x, None, keywords)
 
     def cdf(self, x: ArrayLike, **keywords: Unpack[Keywords]) -> Estimate:
@@ -362,22 +401,23 @@ class Compound(Term):
             return plot_masses(points, self.pmf(points, **keywords), ax, prob)
         return plot_density(points, self.pdf(points, **keywords), ax, prob, atom=float(self.pmf(0)))
 
-    def _at(self, kind: Kind, x: ArrayLike, upper: bool | None, keywords: Keywords) -> Estimate:
-        points, order = distinct(check_points(x))
+    def _refuse_if_discrete(self) -> None:
+        if self._portfolio.claims.is_discrete:
+            raise InputError("The claims are discrete, so the sum has no density. Use pmf.")
+
+    def _results(self, kind: Kind, points: Array, options: Options) -> tuple[Request, Results]:
         units = points / self._unit
         if self._portfolio.discrete:  # 0.3 / 0.1 is not quite 3
             units = np.where(np.isclose(units, np.round(units), rtol=1e-12, atol=0), np.round(units), units)
+        request = request_at(self._portfolio, kind, units)
+        results: Results = replace(evaluate(self._portfolio, request, options), points=points)
+        request = replace(request, points=points)
+        if options.is_auto:
+            self._reference.check(request, results)
+        return request, results
 
-        def compute(options: Options) -> Estimate:
-            request = request_at(self._portfolio, kind, units)
-            results: Results = replace(evaluate(self._portfolio, request, options), points=points)
-            if options.is_auto:
-                self._reference.check(replace(request, points=points), results)
-            if upper is not None:
-                results.complement(request.upper != upper)
-            return results.estimate(order)
-
-        return answer(compute, keywords, refused="shift")
+    def _far(self, request: Request, options: Options) -> Results:
+        return far.logarithms(self._total, request)
 
     def _at_levels(self, measure: Any, level: ArrayLike, keywords: Keywords) -> Estimate:
         levels, order = distinct(check_probability(level, "The level"))

@@ -50,6 +50,7 @@ class Copula(ABC):
     """The joint law of uniform variables. Points have the coordinates on their last axis."""
 
     dimension: int | None = None
+    labels: Any = None  # of the terms, if a DataFrame gave any
     exchangeable = True
     has_density = True
     has_frailty = False
@@ -92,6 +93,10 @@ class Copula(ABC):
         """Return the copula of the terms whose sign is not zero, with the negative ones reflected."""
         flips = tuple((signs[signs != 0] < 0).tolist())
         return Reflected(self, flips) if any(flips) else self
+
+    def in_order(self, order: Array) -> "Copula":
+        """Return the copula of the terms in another order. Only one with labels is asked."""
+        return self
 
     def at(self, values: Array) -> Latent:
         """Wrap link values."""
@@ -272,7 +277,7 @@ class Reflected(Copula):
 
     def __init__(self, copula: Copula, flips: tuple[bool, ...] | None) -> None:
         self.copula, self.flips = copula, flips
-        self.dimension, self.exchangeable = copula.dimension, copula.exchangeable
+        self.dimension, self.exchangeable, self.labels = copula.dimension, copula.exchangeable, copula.labels
         self.has_density, self.has_frailty = copula.has_density, copula.has_frailty
 
     def __repr__(self) -> str:

@@ -10,8 +10,12 @@ from scipy import linalg, special
 from postmarg.core.errors import InputError
 from postmarg.core.types import Array
 from postmarg.sums.copulas.base import Conditional, Copula, Latent, check_range
-from postmarg.sums.copulas.factors import SINGULAR, Factors
+from postmarg.sums.copulas.correlations import NEGATIVE, checked_loadings, checked_matrix, repaired
+from postmarg.sums.copulas.factors import LARGEST_DENSE, SINGULAR, FactorModel, Factors
+from postmarg.sums.labels import labels_of
 from postmarg.sums.margins.base import Link
+
+NEGLIGIBLE = 1e-8  # a negative eigenvalue this small is taken as zero
 
 
 class Gaussian(Copula):
@@ -19,8 +23,9 @@ class Gaussian(Copula):
 
     Parameters
     ----------
-    correlation : array or float
+    correlation : array, DataFrame or float
         A correlation matrix, which may be singular, or one correlation shared by all pairs.
+        For a factor model, see `from_loadings`.
 
     Examples
     --------
@@ -28,18 +33,54 @@ class Gaussian(Copula):
     0.333
     """
 
+    loadings: Any = None  # on independent factors, if it was given by them
+
     def __init__(self, correlation: ArrayLike) -> None:
         self._known: dict[int, Factors] = {}
         if np.ndim(correlation) == 0:
-            shared = check_range("A correlation", correlation, lambda rho: -1 <= rho <= 1, "between -1 and 1")
-            self.correlation: Any = shared
-            self.has_density = abs(shared) < 1 - SINGULAR
+            self._given: Any = check_range("A correlation", correlation, lambda rho: -1 <= rho <= 1, "between -1 and 1")
+            self.has_density = abs(self._given) < 1 - SINGULAR
             return
-        self.correlation = _checked_matrix(correlation)
-        self.dimension = len(self.correlation)
-        off_diagonal = self.correlation[~np.eye(self.dimension, dtype=bool)]
+        self._given, self.labels = checked_matrix(correlation), labels_of(correlation)
+        self.dimension = n = len(self._given)
+        if (found := Factors(self._given, n)).variances[0] < -NEGLIGIBLE:
+            self._given = repaired(self._given)
+            found = Factors(self._given, n)
+        off_diagonal = self._given[~np.eye(n, dtype=bool)]
         self.exchangeable = bool((off_diagonal == off_diagonal[:1]).all())
-        self.has_density = not self.factors(self.dimension).is_singular
+        self._known[n], self.has_density = found, not found.is_singular
+
+    @classmethod
+    def from_loadings(cls, loadings: ArrayLike, factor_correlation: ArrayLike | None = None) -> "Gaussian":
+        """Return the copula of Z_i = a_i · F + s_i ε_i, for standard normal factors F. It holds no full matrix.
+
+        Parameters
+        ----------
+        loadings : array, Series or DataFrame
+            The a_i: a row per term, and a column per factor. s_i is what gives Z_i unit variance.
+            With one factor, a loading is the square root of the asset correlation.
+        factor_correlation : array, DataFrame or float, optional
+            By default the factors are independent.
+
+        Returns
+        -------
+        Gaussian
+
+        Examples
+        --------
+        >>> print(sums.Gaussian.from_loadings([0.5, 0.4, 0.3]).correlation[0])
+        [1.   0.2  0.15]
+        """
+        copula, table = Gaussian(0.0), checked_loadings(loadings, factor_correlation)
+        copula.loadings, copula.labels, copula.dimension = table, labels_of(loadings), len(table)
+        copula._known[len(table)] = found = FactorModel(None, len(table), table)
+        copula.exchangeable, copula.has_density = bool((table == table[0]).all()), not found.is_singular
+        return copula
+
+    @property
+    def correlation(self) -> Any:
+        """The matrix, or the one correlation of all pairs."""
+        return self._given if self.loadings is None else self.factors(len(self.loadings)).matrix
 
     @classmethod
     def from_tau(cls, tau: ArrayLike) -> "Gaussian":
@@ -59,16 +100,15 @@ class Gaussian(Copula):
         >>> print(np.round(sums.Gaussian.from_tau(0.5).correlation, 3))
         0.707
         """
-        if not (np.abs(tau) <= 1).all():
+        if not (np.abs(np.asarray(tau)) <= 1).all():
             raise InputError(f"Kendall's tau must lie between -1 and 1, but got {tau!r}.")
-        return cls(np.sin(np.pi / 2 * np.asarray(tau, dtype=float)))
+        given: Any = tau if hasattr(tau, "columns") else np.asarray(tau, dtype=float)  # a DataFrame keeps its labels
+        return cls(np.sin(np.pi / 2 * given))
 
     def __repr__(self) -> str:
-        return (
-            f"Gaussian({self.correlation:g})"
-            if self.dimension is None
-            else f"Gaussian(<{self.dimension}×{self.dimension}>)"
-        )
+        if self.loadings is not None:
+            return f"Gaussian(<{self.dimension} terms, {self.loadings.shape[1]} factor(s)>)"
+        return f"Gaussian(<{self.dimension}×{self.dimension}>)" if self.dimension else f"Gaussian({self._given:g})"
 
     @property
     def tau(self) -> Any:
@@ -77,11 +117,8 @@ class Gaussian(Copula):
     def factors(self, n: int) -> Factors:
         """Return the factorisations in n dimensions."""
         if n not in self._known:
-            if (least := (found := Factors(self.correlation, n)).variances[0]) < -1e-8:
-                raise InputError(
-                    f"This is not a correlation matrix in {n} dimensions: it has the negative eigenvalue "
-                    f"{least:.3g}. Move the correlations towards zero, or use the nearest valid matrix."
-                )
+            if (least := (found := Factors(self._given, n)).variances[0]) < -NEGLIGIBLE:
+                raise InputError(NEGATIVE.format(n, least))
             self._known[n] = found
         return self._known[n]
 
@@ -93,22 +130,31 @@ class Gaussian(Copula):
         return ["normal"] * n
 
     def uniforms_needed(self, n: int) -> int:
-        return n
+        return self.factors(n).normals
 
     def draw(self, uniforms: Array) -> Latent:
-        root = self.factors(len(uniforms)).root
-        return Latent(root @ special.ndtri(uniforms[: root.shape[1]]))
+        return Latent(self.factors(self.dimension or len(uniforms)).mix(special.ndtri(uniforms)))
 
     def from_scores(self, scores: Array) -> Latent:
-        # The symmetric root ties each score mostly to one term.
-        root = self.factors(len(scores)).root
-        return Latent(root @ ((root / np.linalg.norm(root, axis=0)).T @ scores))
+        return Latent(self.factors(self.dimension or len(scores)).mix_evenly(scores))
 
     def of_terms(self, signs: Array) -> "Gaussian":
-        kept = signs[signs != 0]
-        if self.dimension is None and (self.correlation == 0 or (kept == kept[0]).all()):
+        rows, factors = np.flatnonzero(signs), self.factors(len(signs))
+        kept = signs[rows]
+        if self.dimension is None and (self._given == 0 or (kept == kept[0]).all()):
             return self
-        return Gaussian(self.factors(len(signs)).matrix[np.ix_(signs != 0, signs != 0)] * np.outer(kept, kept))
+        is_large = len(rows) > LARGEST_DENSE
+        if self.loadings is not None or (factors.is_shared and is_large and self._given > 0):
+            return Gaussian.from_loadings(factors.split[0][rows] * kept[:, None])
+        return Gaussian(factors.between(rows, rows) * np.outer(kept, kept))
+
+    def in_order(self, order: Array) -> "Gaussian":
+        if self.loadings is not None:
+            other = Gaussian.from_loadings(self.loadings[order])
+        else:
+            other = Gaussian(self._given[np.ix_(order, order)])
+        other.labels = self.labels[order]
+        return other
 
     def log_density(self, latent: Latent) -> Array:
         factors = self.factors(len(latent.values))
@@ -175,18 +221,3 @@ def residual_root(root: Array, direction: Array) -> Array:
     axes, sizes, _ = np.linalg.svd(root @ linalg.null_space(direction[None]), full_matrices=False)
     symmetric = (axes * sizes) @ axes.T
     return symmetric if len(root) > 4 and (np.diag(symmetric) ** 2).sum() > 0.7 * (sizes**2).sum() else axes * sizes
-
-
-def _checked_matrix(correlation: ArrayLike) -> Array:
-    matrix = np.array(correlation, dtype=float)
-    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
-        problem = f"it has shape {matrix.shape}. Pass a square matrix"
-    elif not np.isfinite(matrix).all():
-        problem = "it holds NaN or infinite values. Fill them in"
-    elif not np.allclose(matrix, matrix.T, rtol=0, atol=1e-7):
-        problem = "it is not symmetric. Check its entries"
-    elif not np.allclose(np.diag(matrix), 1, rtol=0, atol=1e-6):
-        problem = "its diagonal is not all ones. Divide a covariance matrix by the standard deviations"
-    else:
-        return np.where(np.eye(len(matrix), dtype=bool), 1.0, (matrix + matrix.T) / 2)
-    raise InputError(f"This is not a correlation matrix: {problem}.")

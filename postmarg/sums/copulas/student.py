@@ -22,8 +22,9 @@ class StudentT(Copula):
 
     Parameters
     ----------
-    correlation : array or float
+    correlation : array, DataFrame or float
         A correlation matrix, which may be singular, or one correlation shared by all pairs.
+        For a factor model, see `from_loadings`.
     df : float
         The degrees of freedom. Fewer give stronger tail dependence.
 
@@ -36,11 +37,40 @@ class StudentT(Copula):
     has_frailty = True
     cost = (6.0, 3.0)
 
-    def __init__(self, correlation: ArrayLike, df: float) -> None:
+    def __init__(self, correlation: ArrayLike | Gaussian, df: float) -> None:
         self.df = check_range("df", df, lambda nu: nu >= 0.5, "at least 0.5 and finite (for infinity, use Gaussian)")
-        self.normal = Gaussian(correlation)
-        self.correlation, self.dimension = self.normal.correlation, self.normal.dimension
+        self.normal = correlation if isinstance(correlation, Gaussian) else Gaussian(correlation)
+        self.dimension, self.labels = self.normal.dimension, self.normal.labels
         self.exchangeable, self.has_density = self.normal.exchangeable, self.normal.has_density
+
+    @classmethod
+    def from_loadings(cls, loadings: ArrayLike, df: float, factor_correlation: ArrayLike | None = None) -> "StudentT":
+        """Return the t copula whose normal variables follow `Gaussian.from_loadings`. It holds no full matrix.
+
+        Parameters
+        ----------
+        loadings : array, Series or DataFrame
+            A row per term, and a column per factor.
+        df : float
+            The degrees of freedom.
+        factor_correlation : array, DataFrame or float, optional
+            By default the factors are uncorrelated.
+
+        Returns
+        -------
+        StudentT
+
+        Examples
+        --------
+        >>> print(sums.StudentT.from_loadings([0.5, 0.4, 0.3], df=4).correlation[0])
+        [1.   0.2  0.15]
+        """
+        return cls(Gaussian.from_loadings(loadings, factor_correlation), df)
+
+    @property
+    def correlation(self) -> Any:
+        """The matrix, or the one correlation of all pairs."""
+        return self.normal.correlation
 
     @classmethod
     def from_tau(cls, tau: ArrayLike, df: float) -> "StudentT":
@@ -62,7 +92,7 @@ class StudentT(Copula):
         >>> print(np.round(sums.StudentT.from_tau(0.5, df=4).correlation, 3))
         0.707
         """
-        return cls(Gaussian.from_tau(tau).correlation, df)
+        return cls(Gaussian.from_tau(tau), df)
 
     def __repr__(self) -> str:
         return f"StudentT({repr(self.normal).removeprefix('Gaussian(')[:-1]}, df={self.df:g})"
@@ -85,13 +115,16 @@ class StudentT(Copula):
         self.factors(n)
 
     def of_terms(self, signs: Array) -> Copula:
-        return StudentT(self.normal.of_terms(signs).correlation, self.df)
+        return StudentT(self.normal.of_terms(signs), self.df)
+
+    def in_order(self, order: Array) -> Copula:
+        return StudentT(self.normal.in_order(order), self.df)
 
     def links(self, n: int) -> list[Link]:
         return ["normal"] * n
 
     def uniforms_needed(self, n: int) -> int:
-        return n + 1
+        return self.normal.uniforms_needed(n) + 1
 
     def mixing_scale(self, score: Array) -> Array:
         """Return √(ν / W) from the normal score of W."""

@@ -37,6 +37,9 @@ class Survival(Reflected):
     def __repr__(self) -> str:
         return f"Survival({self.copula!r})"
 
+    def in_order(self, order: Array) -> "Survival":
+        return Survival(self.copula.in_order(order))
+
     def cdf(self, u: ArrayLike) -> Array:
         """Return C(u), by inclusion and exclusion: good to about 1e-16 · 2ⁿ absolutely."""
         rows = self._rows(u, closed=True)

@@ -36,7 +36,10 @@ def _plan(model: Model, request: Request, setup: Setup) -> Plan:
     if request.kind == "tail":
         tied = replace(request, points=request.points + model.slack(request.points))
         return Plan(
-            model.dimension, lambda uniforms: count_beyond(model.draw(uniforms)[0].sum(axis=0), tied), summed=True
+            model.dimension,
+            lambda uniforms: count_beyond(model.draw(uniforms)[0].sum(axis=0), tied),
+            summed=True,
+            grain=1.0,
         )
 
     levels = model.medians[:, None] + np.maximum(request.points - model.medians.sum(), 0)

@@ -25,7 +25,6 @@ from postmarg.sums.model import Given, Model
 from postmarg.sums.numerics.logs import leave_one_out, log_sum
 from postmarg.sums.requests.simulation import Plan, Request
 
-MOST_TERMS = 128  # beyond that, the particles are too few for each term's own component
 ELITE = 0.12  # the least share of a level's particles from which a mixture is fitted
 COPIES = 3  # particles per independent one
 FAR = 10  # times the distance to the point: a term's excess beyond that is added exactly, as it may never be drawn
@@ -170,8 +169,8 @@ def _plan(model: Model, request: Request, setup: Setup) -> Plan:
 
 
 def _obstacle(model: Model, request: Request) -> str:
-    if model.n > MOST_TERMS:
-        return f"it takes at most {MOST_TERMS} terms"
+    if model.is_book:  # the particles would be too few for each term's own component
+        return 'there are too many terms for it; "factor" does the same job'
     return needs_density(model) if request.kind == "pdf" else ""
 
 

@@ -7,6 +7,8 @@ import numpy as np
 
 from postmarg.core.errors import InputError
 from postmarg.core.types import Array
+from postmarg.sums.book import factor
+from postmarg.sums.book import far as far_in_a_book
 from postmarg.sums.estimators import ESTIMATORS
 from postmarg.sums.estimators.base import NAMES, Estimator, Setup
 from postmarg.sums.fixed import choice, solvers
@@ -17,10 +19,13 @@ from postmarg.sums.requests.methods import Method, named
 from postmarg.sums.requests.options import DEFAULT_REPLICATIONS, Options
 from postmarg.sums.requests.results import UNDERFLOW, Results
 from postmarg.sums.requests.simulation import Kind, Plan, Request
+from postmarg.sums.transform import far
 from postmarg.sums.transform.solvers import Fourier
 
 GOOD_ENOUGH = 1e-3  # a larger relative error goes on to the next deterministic method
 DEFAULT_WORK = 2e7  # in units of drawing one term: about half a second
+MOST_WITH_MATRICES = 1000  # terms, up to which "auto" tries the estimators that factorise a matrix
+PRECISE = 0.01  # in a book, a larger relative error of theirs goes on to "factor"
 BEYOND_SCIPY = (
     "this is smaller than a margin's own functions resolve. "
     "Use a SciPy family, or a subclass whose pdf, cdf and sf are accurate and agree."
@@ -37,9 +42,19 @@ def request_at(model: Model, kind: Kind, points: Array) -> Request:
     return Request(kind, points, (points >= model.centre) | (kind == "stop_loss"))
 
 
+def with_fitting_name(model: Model, options: Options) -> Options:
+    """Return the options with "factor" for "importance" in a book, which is what importance sampling means there."""
+    return replace(options, method=factor.NAME) if options.method == "importance" and model.is_book else options
+
+
+def suits_small_methods(model: Model, kind: Kind) -> bool:
+    """Say whether "auto" tries the estimators of `choice`. Up to a point, they do well on a smooth book too."""
+    return not model.is_book or (model.n <= MOST_WITH_MATRICES and kind != "stop_loss" and model.is_unbroken)
+
+
 def evaluate(model: Model, request: Request, options: Options) -> Results:
     """Estimate at every point: without simulation where that can be done, and by simulation where doubt remains."""
-    results, todo = _known(model, request)
+    (results, todo), options = _known(model, request), with_fitting_name(model, options)
     if not options.is_auto:
         method = named(METHODS, model, request.take(todo), options)
         if len(todo):
@@ -53,29 +68,64 @@ def evaluate(model: Model, request: Request, options: Options) -> Results:
         if not len(todo := todo[~((error <= GOOD_ENOUGH * value) | is_in_a_gap)]):
             break
     todo = todo[(results.doubts[todo] != "") | (results.methods[todo] == "")]
-    if len(todo):
+    if len(todo) and suits_small_methods(model, request.kind):
         results.adopt_if_better(todo, simulated(model, request.take(todo), options))
+        is_rough = ~(results.stderr[todo] <= PRECISE * results.value[todo])
+        todo = todo[model.is_book & (is_rough | (results.doubts[todo] != ""))]
+    if len(todo):
+        results.adopt_if_better(todo, _by_factors(model, request.take(todo), options))
+    return results
+
+
+def _by_factors(model: Model, request: Request, options: Options) -> Results:
+    results = factor.answer(model, request, options)
+    _add_table_errors(model, request, np.arange(len(request.points)), results)
     return results
 
 
 def masses(model: Model, points: Array, options: Options) -> Results:
-    """Return P(S = x): by the transform for independent terms, and otherwise by counting."""
-    if options.method not in ("auto", "fft", "crude"):
-        raise InputError(f'pmf takes method="fft" or "crude", but got {options.method!r}.')
-    if options.method == "fft":
-        named(METHODS, model, request_at(model, "tail", points), options)
-    if options.method != "crude" and not solvers.FFT.obstacle(model, request_at(model, "tail", points), options):
+    """Return P(S = x): without simulation where that can be done, and otherwise by counting."""
+    request = request_at(model, "tail", points)
+    if options.method not in ("auto", "fft", "convolution", "crude", "factor"):
+        raise InputError(f'pmf takes method="fft", "convolution", "crude" or "factor", but got {options.method!r}.')
+    if not options.is_auto:
+        named(METHODS, model, request, options)
+    if options.method == "convolution" or (options.is_auto and solvers.convolves_first(model, options)):
+        solver = solvers.convolution_of(model, options)
+        if solver.layout.is_exact or not options.is_auto:
+            return solver.masses(points)
+    if options.method in ("auto", "fft") and not solvers.FFT.obstacle(model, request, options):
         return Fourier(model.total, options.grid_size, options.rel_error).masses(points)
     results = Results.exact(points)
     index = np.flatnonzero(np.isfinite(points) & (points >= model.support.lower) & (points <= model.support.upper))
-    if (model.has_atoms or model.can_cancel) and len(index):
+    if not ((model.has_atoms or model.can_cancel) and len(index)):
+        return results
+    if options.method == factor.NAME or (options.is_auto and model.is_book):
+        results.adopt(index, factor.masses(model, points[index], options))
+    else:
 
         def kernel(uniforms: Array) -> Iterator[Array]:
             totals = model.draw(uniforms)[0].sum(axis=0)
             return (1.0 * (np.abs(totals - x) <= model.slack(x)) for x in points[index])
 
         count = options.replications or default_replications(model.n + len(index))
-        results.record(index, options.run(Plan(model.dimension, kernel), count, "crude"), "crude")
+        results.record(index, options.run(Plan(model.dimension, kernel, grain=1.0), count, "crude"), "crude")
+    return results
+
+
+def far_logarithms(model: Model, request: Request, options: Options) -> Results:
+    """Return the logarithms of answers that may underflow."""
+    is_convolved = not (model.independent and len(model.groups) <= solvers.FEW_KINDS) and far_in_a_book.applies(model)
+    if model.independent and not is_convolved:
+        return far.logarithms(model.total, request)
+    results = far.unknown(request.points, far.support_of(model.total), request.upper, request.kind)
+    for index in np.flatnonzero(results.doubts != ""):
+        x, upper = float(request.points[index]), bool(request.upper[index])
+        if x == model.support.lower and not model.has_atoms:
+            results.stderr[index], results.doubts[index] = 0.0, ""
+        elif is_convolved and (found := far_in_a_book.log_tail(model, x, upper))[1] <= far.TOLERANCE * abs(found[0]):
+            results.value[index], results.stderr[index] = found
+            results.methods[index], results.doubts[index] = "convolution", ""
     return results
 
 
@@ -166,8 +216,8 @@ def _run_the_best(model: Model, request: Request, index: Array, options: Options
     scale = work / costs * costs[np.argmax([len(mine) for mine in shares.values()])] / work.max()
     count = options.replications or default_replications(costs @ scale)
     runs = sorted(zip(shares.items(), np.clip(scale, 1 / 16, 16), strict=True), key=lambda run: _is_free(run[0][0]))
-    for (estimator, mine), factor in runs:
-        size = max(int(count * factor), min(count, 4096))
+    for (estimator, mine), multiple in runs:
+        size = max(int(count * multiple), min(count, 4096))
         if not _is_free(estimator):
             _run(model, request, mine, estimator, size, options, results)
             continue
@@ -199,4 +249,5 @@ def _simulating(estimator: Estimator) -> Method[Model]:
     )
 
 
-METHODS = {method.name: method for method in (*map(_simulating, ESTIMATORS.values()), *solvers.SOLVERS)}
+FACTOR = Method[Model](factor.NAME, lambda model, request, options: "", _by_factors)
+METHODS = {method.name: method for method in (*map(_simulating, ESTIMATORS.values()), FACTOR, *solvers.SOLVERS)}

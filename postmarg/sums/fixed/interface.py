@@ -1,45 +1,61 @@
 """The sum of a fixed number of terms."""
 
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import stats
 
 from postmarg.core.errors import InputError
 from postmarg.core.estimate import Estimate, check_points, check_probability
+from postmarg.core.threads import single_threaded
 from postmarg.core.types import Array, Seed
 from postmarg.sums import moments
+from postmarg.sums.compound.interface import Compound
 from postmarg.sums.copulas.base import Copula
-from postmarg.sums.copulas.gaussian import Independence
-from postmarg.sums.fixed import risk
-from postmarg.sums.fixed.evaluation import evaluate, masses, request_at
+from postmarg.sums.fixed import allocation, risk
+from postmarg.sums.fixed.allocation import Allocation
+from postmarg.sums.fixed.as_margin import margin_of
+from postmarg.sums.fixed.evaluation import evaluate, far_logarithms, masses, request_at
+from postmarg.sums.fixed.terms import events_of, terms_of
 from postmarg.sums.margins.base import Margin
-from postmarg.sums.margins.derived import moved
-from postmarg.sums.margins.laws import as_margin, draw_cost, plain_draws
+from postmarg.sums.margins.laws import Term, draw_cost, plain_draws
+from postmarg.sums.margins.scipy_laws import members
+from postmarg.sums.margins.tails import mean_and_variance
 from postmarg.sums.model import Model
 from postmarg.sums.numerics.streams import root_seed
+from postmarg.sums.requests.answering import Answering
 from postmarg.sums.requests.options import Keywords, Options, answer
 from postmarg.sums.requests.reference import BODY, CrudeReference
 from postmarg.sums.requests.results import Results, distinct
-from postmarg.sums.requests.simulation import Kind
-from postmarg.sums.transform.term import CompoundTerm
+from postmarg.sums.requests.simulation import Kind, Request
 
-MOST_TERMS = 5000
+MOST_CHECKED = 500  # terms, up to which a call of SciPy's sampler for each is cheap enough to be a check
+MOST_STEMS = 200  # in a plot; more atoms are shown as a density
 
 
-class Sum:
+class Sum(Term, Answering):
     """S = w₁X₁ + ... + wₙXₙ, for margins joined by a copula.
 
     Parameters
     ----------
-    margins : sequence of laws
-        SciPy distributions, continuous or discrete, frozen or new-style; a `Layer`, an `Empirical` or a `Compound`.
+    margins : sequence, Series or dict of laws
+        SciPy distributions, continuous or discrete, frozen or new-style; a `Layer`, an `Empirical`, a `Compound` or
+        a `Sum`. One frozen distribution with array parameters, such as ``stats.bernoulli(probabilities)``, stands for
+        a term for each entry.
     copula : Copula, optional
         Of the margins as they are, before any weights. Independence by default.
-    weights : sequence of float, optional
+    weights : sequence, Series or dict of float, optional
         Of either sign, or zero. By default all are one.
+
+    Attributes
+    ----------
+    labels : pandas.Index or None
+        The terms' labels, by which margins, weights and correlations were paired. Results are in this order.
 
     Notes
     -----
@@ -58,23 +74,68 @@ class Sum:
     0.1247
     """
 
-    def __init__(self, margins: Iterable[Any], copula: Copula | None = None, weights: ArrayLike | None = None) -> None:
-        if not isinstance(margins, Iterable) or not (laws := list(margins)):
-            raise InputError("margins must be a list of SciPy distributions, such as [stats.expon()] * 10.")
-        if len(laws) > MOST_TERMS:
-            raise InputError(
-                f"There are {len(laws):,} terms, past the limit of {MOST_TERMS:,}. For iid terms, use sums.Compound."
-            )
-        if not isinstance(copula, Copula | None):
-            raise InputError(f"copula must be a copula such as sums.Clayton(2), but got {copula!r}.")
-        self.margins, self.copula, self.weights = tuple(laws), copula or Independence(), _checked(weights, len(laws))
-        self.copula.check_dimension(len(laws))
-        terms = _weighted_margins(laws, self.weights)
-        is_plain = (self.weights > 0).all()
-        joined = self.copula if is_plain else self.copula.of_terms(np.sign(self.weights))
-        self.model = Model(terms, joined if len(terms) > 1 else Independence())
-        cost = sum(draw_cost(law) for law, weight in zip(laws, self.weights, strict=True) if weight)
-        self._reference = CrudeReference(self._plain_totals, self._own_totals, cost, self._noise_of_ranks)
+    def __init__(self, margins: Any, copula: Copula | None = None, weights: Any = None) -> None:
+        self._terms = terms = terms_of(margins, copula, weights)
+        self.margins, self.copula, self.weights, self.labels = terms.laws, terms.copula, terms.weights, terms.labels
+        self.model = terms.model
+
+    @classmethod
+    def from_events(cls, rates: Any, losses: Any) -> "Sum":
+        """Return the loss of a period from an event table, in which each event happens a Poisson number of times.
+
+        Parameters
+        ----------
+        rates : sequence or Series of float
+            The mean number of times that each event happens in the period.
+        losses : sequence or Series of laws
+            The loss each time. One frozen SciPy distribution with array parameters stands for all.
+
+        Returns
+        -------
+        Sum
+            With a `Compound` term for each event.
+
+        Examples
+        --------
+        >>> year = sums.Sum.from_events([0.1, 0.02], stats.beta([1, 2], 3, scale=[40, 500]))
+        >>> print(np.round(year.mean().value, 3))
+        5.0
+        """
+        values, laws, labels = events_of(rates, losses)
+        counts = members(stats.poisson(values), "rates")
+        events: Any = [Compound(count, law) for count, law in zip(counts, laws, strict=True)]
+        if labels is not None:
+            import pandas as pd
+
+            events = pd.Series(events, labels)
+        return cls(events)
+
+    @cached_property
+    def margin(self) -> Margin:
+        with single_threaded(), np.errstate(all="ignore"):
+            return margin_of(self.model)
+
+    def plain_draws(self, rng: np.random.Generator, size: int) -> Array:
+        """Draw each term through SciPy, and give the draws the ranks of a sample from the copula."""
+        is_free = self._terms.is_independent
+        ranks = None if is_free else self.copula.sample(size, len(self.margins), rng).argsort(axis=0)
+        totals = np.zeros(size)
+        for i in np.flatnonzero(self.weights):
+            draws = plain_draws(self.margins[i], rng, size)
+            if ranks is not None:
+                draws[ranks[:, i]] = np.sort(draws)
+            totals += self.weights[i] * draws
+        return totals
+
+    @cached_property
+    def draw_cost(self) -> float:
+        if len(self.margins) > MOST_CHECKED or self.model is not self._terms.whole:
+            return math.inf
+        return sum(draw_cost(law) for law, weight in zip(self.margins, self.weights, strict=True) if weight)
+
+    @cached_property
+    def _reference(self) -> CrudeReference:
+        return CrudeReference(self.plain_draws, self._own_totals, self.draw_cost, self._noise_of_ranks)
 
     def __repr__(self) -> str:
         terms = " + ".join(f"{len(group.rows)} × {group.margin.name}" for group in self.model.groups[:6])
@@ -82,6 +143,8 @@ class Sum:
 
     def sample(self, size: int, rng: Seed = None) -> Array:
         """Return draws of the terms with their weights, shaped (size, n), so that each row adds up to the sum.
+
+        The columns are in the order of `labels`.
 
         Parameters
         ----------
@@ -100,9 +163,13 @@ class Sum:
         >>> loss.sample(10, rng=1).shape
         (10, 3)
         """
-        terms = np.zeros((size, len(self.weights)))
+        terms, own, seed = np.zeros((size, len(self.weights))), self._terms, root_seed(rng)
         with np.errstate(all="ignore"):
-            terms[:, self.weights != 0] = self.model.sample(size, root_seed(rng))
+            if len(own.kept):
+                terms[:, own.kept] = own.whole.sample(size, seed)[:, : len(own.kept)]
+        generator = np.random.default_rng(seed.spawn(1)[0])
+        for row in own.events.index if own.events else ():
+            terms[:, row] = self.weights[row] * plain_draws(self.margins[row], generator, size)
         return terms
 
     def mean(self) -> Estimate:
@@ -118,10 +185,12 @@ class Sum:
         >>> print(np.round(loss.mean().value, 3))
         3.0
         """
-        return moments.mean_of(self.model.total)
+        return moments.unless_cancelling(moments.mean_of(self.model.total), self.model)
 
     def sd(self) -> Estimate:
         """Return the standard deviation, which may be infinite. Covariances come from a quadrature.
+
+        A large factor model has too many pairs for that, so there it is read off the sum's own law.
 
         Returns
         -------
@@ -133,7 +202,13 @@ class Sum:
         >>> print(np.round(loss.sd().value, 3))
         1.732
         """
-        return moments.sd_of(self.model.total, self.model)
+        if moments.has_few_pairs(self.model) or not math.isfinite(moments.sd_of(self.model.total).value):
+            return moments.unless_cancelling(moments.sd_of(self.model.total, self.model), self.model)
+        with np.errstate(all="ignore"):
+            sd, is_exact = math.sqrt(mean_and_variance(self.margin)[1]), self.margin.precision.relative < 1e-5
+        return moments.judged(
+            sd, sd * self.margin.precision.relative / 2, "convolution" if is_exact else "factor", 2 * sd
+        )
 
     def pmf(self, x: ArrayLike, **keywords: Unpack[Keywords]) -> Estimate:
         """Estimate P(S = x), which is zero unless every term has atoms.
@@ -180,8 +255,7 @@ class Sum:
         >>> print(np.round(loss.pdf(2).value, 4))
         0.2707
         """
-        if self.model.total.is_discrete:
-            raise InputError("Every term is discrete, so the sum has no density. Use pmf.")
+        self._refuse_if_discrete()
         return self._at("pdf", x, None, keywords)
 
     def cdf(self, x: ArrayLike, **keywords: Unpack[Keywords]) -> Estimate:
@@ -251,7 +325,7 @@ class Sum:
         >>> print(np.round(loss.stop_loss(5).value, 3))
         0.172
         """
-        return self._at("stop_loss", retention, None, keywords)
+        return moments.unless_cancelling(self._at("stop_loss", retention, None, keywords), self.model)
 
     def quantile(self, level: ArrayLike, **keywords: Unpack[Keywords]) -> Estimate:
         """Estimate the value at risk: the least q with P(S ≤ q) ≥ level (Asmussen, section 4).
@@ -301,7 +375,39 @@ class Sum:
         >>> print(np.round(loss.expected_shortfall(0.99).value, 3))
         9.639
         """
-        return self._at_levels(risk.expected_shortfall, level, keywords)
+        return moments.unless_cancelling(self._at_levels(risk.expected_shortfall, level, keywords), self.model)
+
+    def allocate(self, level: ArrayLike, **keywords: Unpack[Keywords]) -> Allocation:
+        """Estimate each term's contribution to the expected shortfall: E[w_i X_i | S beyond its value at risk].
+
+        An atom on the value at risk counts in part, so the contributions add up to `expected_shortfall`.
+
+        Parameters
+        ----------
+        level : float or sequence of float
+            Strictly between 0 and 1.
+        **keywords
+            Such as `method`, `rel_error` and `rng`: see `sums.Keywords`.
+
+        Returns
+        -------
+        Allocation
+            An `Estimate` with an entry for each term, under its label if it has one.
+
+        References
+        ----------
+        Tasche (2002), Expected shortfall and beyond.
+
+        Examples
+        --------
+        >>> book = sums.Sum(stats.bernoulli([0.1, 0.2]), weights=[10, 1])
+        >>> print(np.round(book.allocate(0.9).value, 3))
+        [10.   0.2]
+        """
+        levels = check_probability(level, "The level")
+        found = answer(lambda options: allocation.allocate(self._terms, levels, options), keywords)
+        assert isinstance(found, Allocation)
+        return found
 
     def plot(
         self, x: ArrayLike | None = None, *, ax: Any = None, prob: float = 0.95, **keywords: Unpack[Keywords]
@@ -328,33 +434,41 @@ class Sum:
         >>> loss = sums.Sum([stats.expon()] * 3)
         >>> axes = loss.plot()
         """
-        from postmarg.plots.sums import bulk, plot_density, plot_masses
+        from postmarg.plots.sums import bulk, plot_binned, plot_density, plot_masses
 
-        totals = self.sample(4096, rng=0).sum(axis=1) if x is None else check_points(x)
+        totals = self._own_totals(1024 if self.model.is_book else 4096) if x is None else check_points(x)
         if self.model.total.is_discrete:
-            values, counts = np.unique(totals, return_counts=True)
-            points = np.sort(values[np.argsort(-counts)[: 200 if x is None else None]])
-            return plot_masses(points, self.pmf(points, **keywords), ax, prob)
+            if len(values := np.unique(totals)) <= MOST_STEMS or x is not None:
+                return plot_masses(values, self.pmf(values, **keywords), ax, prob)
+            # Each edge is an atom, so that on a lattice every bin holds a whole number of its steps.
+            edges = np.unique(
+                values[
+                    np.searchsorted(values, np.linspace(min(shown := bulk(totals)), max(shown), 40)).clip(
+                        max=len(values) - 1
+                    )
+                ]
+            )
+            return plot_binned(edges, self.cdf(edges, **keywords), ax, prob)
         points = bulk(totals) if x is None else np.unique(totals)
         return plot_density(points, self.pdf(points, **keywords), ax, prob)
 
-    def _at(self, kind: Kind, x: ArrayLike, upper: bool | None, keywords: Keywords) -> Estimate:
-        points, order = distinct(check_points(x))
+    def _refuse_if_discrete(self) -> None:
+        if self.model.total.is_discrete:
+            raise InputError("Every term is discrete, so the sum has no density. Use pmf.")
 
-        def compute(options: Options) -> Estimate:
-            request = request_at(self.model, kind, points)
-            if kind == "stop_loss" and not self.model.total.has_mean(upper=True):
-                return replace(Results.exact(points, np.inf), notes=[risk.INFINITE_MEAN]).estimate(order)
-            results = evaluate(self.model, request, options)
-            # The contour uses no table, so it is checked only where a short run can tell.
-            is_in_sight = kind == "tail" and (results.value > BODY).any()
-            if options.is_auto and (is_in_sight or not set(results.methods) <= {"", "contour"}):
-                self._reference.check(request, results)
-            if upper is not None:
-                results.complement(request.upper != upper)
-            return results.estimate(order, say_which=options.is_auto)
+    def _results(self, kind: Kind, points: Array, options: Options) -> tuple[Request, Results]:
+        request = request_at(self.model, kind, points)
+        if kind == "stop_loss" and not self.model.total.has_mean(upper=True):
+            return request, replace(Results.exact(points, np.inf), notes=[risk.INFINITE_MEAN])
+        results = evaluate(self.model, request, options)
+        # The contour uses no table, so it is checked only where a short run can tell.
+        is_in_sight = kind == "tail" and (results.value > BODY).any()
+        if options.is_auto and (is_in_sight or not set(results.methods) <= {"", "contour"}):
+            self._reference.check(request, results)
+        return request, results
 
-        return answer(compute, keywords)
+    def _far(self, request: Request, options: Options) -> Results:
+        return far_logarithms(self.model, request, options)
 
     def _at_levels(
         self, measure: Callable[[Model, Array, Options], Results], level: ArrayLike, keywords: Keywords
@@ -372,7 +486,8 @@ class Sum:
         return answer(compute, keywords)
 
     def _own_totals(self, size: int) -> Array:
-        return self.sample(size, rng=0).sum(axis=1)
+        with np.errstate(all="ignore"):
+            return self.model.sample(size, root_seed(0)).sum(axis=1)
 
     def _noise_of_ranks(self) -> float:
         """Matching ranks keeps each term's sampling noise, which looms large where the terms hedge each other."""
@@ -380,41 +495,3 @@ class Sum:
             return 1.0 if self.model.independent else np.inf
         bulks = [margin.from_link("normal", np.array([-1.0, 1.0])) for margin in self.model.margins]
         return max(float(np.sum(np.diff(bulks) ** 2)) / self.model.width**2, 1.0)
-
-    def _plain_totals(self, rng: np.random.Generator, size: int) -> Array:
-        """Draw each term through SciPy, and give the draws the ranks of a sample from the copula."""
-        ranks = None if self.model.independent else self.copula.sample(size, len(self.margins), rng).argsort(axis=0)
-        totals = np.zeros(size)
-        for i in np.flatnonzero(self.weights):
-            draws = plain_draws(self.margins[i], rng, size)
-            if ranks is not None:
-                draws[ranks[:, i]] = np.sort(draws)
-            totals += self.weights[i] * draws
-        return totals
-
-
-def _checked(weights: ArrayLike | None, count: int) -> Array:
-    try:
-        values = np.ones(count) if weights is None else np.array(weights, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"weights must be {count} numbers, one for each term, but got {weights!r}.") from error
-    if values.shape != (count,):
-        raise InputError(f"weights must be {count} numbers, one for each term, but has shape {values.shape}.")
-    if not (np.isfinite(values).all() and values.any()):
-        raise InputError("weights must be finite, and not all zero.")
-    return values
-
-
-def _weighted_margins(laws: list[Any], weights: Array) -> tuple[Margin, ...]:
-    """Return the margins of the terms that count. Equal ones share one object, and so its tables."""
-    by_identity: dict[int, Margin] = {}
-    by_key: dict[Any, Margin] = {}
-    terms = []
-    for index, (law, weight) in enumerate(zip(laws, weights.tolist(), strict=True)):
-        if id(law) not in by_identity:
-            by_identity[id(law)] = as_margin(law, f"margins[{index}]")
-        if weight:
-            margin = by_identity[id(law)]
-            margin = margin.weighted(weight) if isinstance(margin, CompoundTerm) else moved(margin, 0, weight)
-            terms.append(by_key.setdefault(margin.key, margin))
-    return tuple(terms)

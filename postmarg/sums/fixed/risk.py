@@ -6,9 +6,20 @@ import numpy as np
 from scipy import interpolate, special
 
 from postmarg.core.types import Array
-from postmarg.sums.estimators import ESTIMATORS, importance
-from postmarg.sums.fixed import choice, order_statistics, solvers
-from postmarg.sums.fixed.evaluation import METHODS, best_methods, default_replications, evaluate, request_at, simulated
+from postmarg.sums.book import factor
+from postmarg.sums.estimators import ESTIMATORS
+from postmarg.sums.fixed import choice, drawn_quantiles, solvers
+from postmarg.sums.fixed.evaluation import (
+    METHODS,
+    PRECISE,
+    best_methods,
+    default_replications,
+    evaluate,
+    request_at,
+    simulated,
+    suits_small_methods,
+    with_fitting_name,
+)
 from postmarg.sums.model import Model
 from postmarg.sums.numerics.logs import log_normal_pdf
 from postmarg.sums.requests import inversion, quantile_search
@@ -26,8 +37,10 @@ INFINITE_MEAN = "A term has an infinite mean, so every stop-loss premium and exp
 
 def value_at_risk(model: Model, levels: Array, options: Options) -> Results:
     """Return the least x with F(x) ≥ level, for each level."""
-    sides = np.unique(levels > 0.5)
+    sides, options = np.unique(levels > 0.5), with_fitting_name(model, options)
     request = Request("tail", np.full(len(sides), model.centre), sides)
+    if options.method == factor.NAME:
+        return factor.quantiles(model, levels, options)
     if not options.is_auto:
         solve = named(METHODS, model, request, options).solver
         return (
@@ -45,8 +58,12 @@ def value_at_risk(model: Model, levels: Array, options: Options) -> Results:
             todo = np.setdiff1d(todo, mine[results.doubts[mine] == ""])
         if not len(todo):
             break
-    if len(todo):
+    if len(todo) and suits_small_methods(model, "tail"):
         results.adopt_if_better(todo, _by_simulation(model, levels[todo], options))
+        is_rough = ~(results.stderr[todo] <= PRECISE * (model.width + np.abs(results.value[todo] - model.centre)))
+        todo = todo[model.is_book & (is_rough | (results.doubts[todo] != ""))]
+    if len(todo):
+        results.adopt_if_better(todo, factor.quantiles(model, levels[todo], options))
     return results
 
 
@@ -54,9 +71,13 @@ def expected_shortfall(model: Model, levels: Array, options: Options) -> Results
     """Return the mean of the worst 1 − level of the outcomes."""
     if not model.total.has_mean(upper=True):
         return replace(Results.exact(levels, np.inf), notes=[INFINITE_MEAN])
-    if not options.is_auto:
+    if not (options := with_fitting_name(model, options)).is_auto:
         named(METHODS, model, request_at(model, "stop_loss", np.array([model.centre + model.width])), options)
-    quantiles = value_at_risk(model, levels, options)
+    return shortfall_beyond(model, value_at_risk(model, levels, options), options)
+
+
+def shortfall_beyond(model: Model, quantiles: Results, options: Options) -> Results:
+    """Return the expected shortfall, given the value at risk."""
     return inversion.shortfall(quantiles, lambda x: evaluate(model, request_at(model, "stop_loss", x), options))
 
 
@@ -74,8 +95,10 @@ def _by_simulation(model: Model, levels: Array, options: Options) -> Results:
 
 
 def _from_draws(model: Model, levels: Array, options: Options, size: int) -> Results:
-    weighted = options.method != "crude" and model.n <= importance.MOST_TERMS
-    return order_statistics.quantiles(model, levels, size, options.seed.spawn(1)[0], weighted)
+    weighted = options.method != "crude"
+    if weighted and model.is_book:
+        return factor.quantiles(model, levels, replace(options, replications=size, progress=False))
+    return drawn_quantiles.quantiles(model, levels, size, options.seed.spawn(1)[0], weighted)
 
 
 def _on_one_grid(model: Model, levels: Array, options: Options) -> Results | None:
@@ -130,9 +153,6 @@ def _solve(model: Model, level: float, options: Options) -> inversion.Root:
 
     low, high = np.sort(sign * model.straighten(_bracket(model, level, options)))
     low, high = np.clip([low, high], -700, 700) + 1e-9 * np.array([-1, 1])
-    rough = replace(options, replications=ROUGH, progress=False, client=None)
-    if target * SORTED_SAMPLE < 100 and model.n > importance.MOST_TERMS:
-        low, high = inversion.narrow(lambda y: tail(y, replace(rough, method="auto")), target, low, high)
     if options.is_auto:
         # One method must serve all three points, or their errors would not cancel in the slope.
         middle = request(np.array([(low + high) / 2]))
@@ -150,12 +170,10 @@ def _solve(model: Model, level: float, options: Options) -> inversion.Root:
 
 
 def _bracket(model: Model, level: float, options: Options) -> Array:
-    """Bracket a quantile: by order statistics, weighted if need be, or else by the union bound."""
+    """Bracket a quantile: by order statistics, weighted if need be."""
     if min(level, 1 - level) * SORTED_SAMPLE >= 100:
         totals = model.sample(SORTED_SAMPLE, options.seed.spawn(1)[0]).sum(axis=1)
         reach = 4 * np.sqrt(level * (1 - level) / SORTED_SAMPLE)
         return np.quantile(totals, [level - reach, level + reach])
-    if model.n <= importance.MOST_TERMS:
-        rough = _from_draws(model, np.array([level]), replace(options, method="auto"), SORTED_SAMPLE)
-        return rough.value + 4 * rough.stderr * np.array([-1, 1])
-    return np.array([model.union_bound(level, upper=False), model.union_bound(1 - level, upper=True)])
+    rough = _from_draws(model, np.array([level]), replace(options, method="auto"), SORTED_SAMPLE)
+    return rough.value + 4 * rough.stderr * np.array([-1, 1])

@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator
 
+from postmarg.sums.book import convolution
 from postmarg.sums.fixed import mixture, quadrature
-from postmarg.sums.model import Model
+from postmarg.sums.model import MOST_IN_A_SMALL_SUM, Model
 from postmarg.sums.requests.methods import Method, deterministic
 from postmarg.sums.requests.options import Options
 from postmarg.sums.requests.simulation import Request
@@ -12,6 +13,7 @@ from postmarg.sums.transform.solvers import Contour, Fourier, why_not_contour, w
 FEWEST_REPLICATIONS = 2**15  # a smaller budget than this is less work than "frailty_fft"
 ROOT_CALLS = 30  # values of the tail that one quantile takes; three times as many on an atom
 MOST_INTERVALS = 1.5e6  # that "auto" spends on quadrature: a few seconds
+FEW_KINDS = 8  # of independent discrete terms, up to which the transform is quicker than adding them one by one
 DEPENDENT = "it needs independent terms"
 
 CONTOUR: Method[Model] = deterministic(
@@ -36,7 +38,27 @@ FRAILTY_FFT: Method[Model] = deterministic(
     lambda model, request, options: mixture.obstacle(model, request.kind),
     lambda model, options: mixture.FrailtyMixture(model, options.grid_size),
 )
-SOLVERS = CONTOUR, FFT, QUADRATURE, FRAILTY_FFT
+
+
+def _budget(options: Options) -> float:
+    return convolution.AUTO_WORK if options.is_auto else convolution.MOST_WORK
+
+
+def convolution_of(model: Model, options: Options) -> convolution.Convolution:
+    """Return the solver of "convolution"."""
+    return convolution.Convolution(model, _budget(options), options.rel_error)
+
+
+CONVOLUTION: Method[Model] = deterministic(
+    "convolution", lambda model, request, options: convolution.obstacle(model, _budget(options)), convolution_of
+)
+SOLVERS = CONTOUR, FFT, CONVOLUTION, QUADRATURE, FRAILTY_FFT
+
+
+def convolves_first(model: Model, options: Options) -> bool:
+    """Say whether "auto" starts with "convolution"."""
+    has_a_better = len(model.groups) <= FEW_KINDS if model.independent else model.n == 2
+    return not (has_a_better or options.grid_size or convolution.obstacle(model, _budget(options)))
 
 
 def worth_trying(model: Model, request: Request, points: int, options: Options) -> Iterator[Method[Model]]:
@@ -47,7 +69,9 @@ def worth_trying(model: Model, request: Request, points: int, options: Options) 
 
     if applies(CONTOUR) and not options.grid_size:
         yield CONTOUR
-    if applies(FFT):
+    if is_convolved := convolves_first(model, options):
+        yield CONVOLUTION
+    if applies(FFT) and not (is_convolved and len(model.groups) > MOST_IN_A_SMALL_SUM):
         yield FFT
     if applies(QUADRATURE) and points * quadrature.intervals(model) * (3 if model.has_atoms else 1) <= MOST_INTERVALS:
         yield QUADRATURE

@@ -109,43 +109,66 @@ class Moved(Margin):
 
 
 class Layered(Margin):
-    """min(max(X − deductible, 0), limit)."""
+    """g(X), for a continuous g that never falls. It has `heights` at some `corners`, and is straight between them.
 
-    def __init__(self, base: Margin, deductible: float, limit: float) -> None:
-        self.base, self.deductible, self.limit = base, deductible, limit
-        self.name, self.key = f"layer of {base.name}", (base.key, "layer", deductible, limit)
-        self.support = Support(*self._image(np.array([base.support.lower, base.support.upper])).tolist())
-        self.cost, self.horizon = base.cost, base.horizon if deductible + limit > base.horizon else math.inf
+    `slopes` has one entry more than those, from the left of the first corner to the right of the last.
+    """
+
+    def __init__(self, base: Margin, corners: Array, heights: Array, slopes: Array) -> None:
+        self.base, self.corners, self.heights, self.slopes = base, corners, heights, slopes
+        self.name, self.key = f"layer of {base.name}", (base.key, *map(tuple, (corners, heights, slopes)))
+        self.support = Support(*self.image(np.array([base.support.lower, base.support.upper])).tolist())
+        self.cost, self.horizon = base.cost, base.horizon if slopes[-1] or corners[-1] > base.horizon else math.inf
         self.is_discrete = base.is_discrete or self.support.lower == self.support.upper
 
-    def _image(self, x: Array) -> Array:
-        return np.clip(x - self.deductible, 0, self.limit)
+    @classmethod
+    def of_cover(cls, base: Margin, deductible: float, limit: float) -> "Layered":
+        """Return min(max(X − deductible, 0), limit)."""
+        count = 1 if limit == math.inf else 2
+        heights = np.array([0.0, limit])[:count]
+        return cls(base, deductible + heights, heights, np.array([0.0, 1.0, 0.0])[: count + 1])
+
+    def image(self, x: Array) -> Array:
+        """Return g(x)."""
+        piece = np.searchsorted(self.corners, x, side="right")
+        start, slope = np.maximum(piece - 1, 0), self.slopes[piece]
+        rise = slope * np.where(slope > 0, x - self.corners[start], 0)
+        return np.minimum(self.heights[start] + rise, np.append(self.heights, np.inf)[piece])
+
+    def _preimage(self, y: Array) -> tuple[Array, Array]:
+        """Return the largest x with g(x) ≤ y, and the slope there. That is zero only beyond the ends of g."""
+        piece = np.searchsorted(self.heights, y, side="right")
+        start, slope = np.maximum(piece - 1, 0), self.slopes[piece]
+        inside = self.corners[start] + (y - self.heights[start]) / np.where(slope > 0, slope, 1)
+        return np.where(slope > 0, inside, np.where(piece > 0, np.inf, -np.inf)), slope
 
     def tail(self, x: Array, upper: bool) -> Array:
-        inside = self.base.tail(_past_rounding(self.base, x + self.deductible, self.deductible, 1), upper)
-        return np.where(x < 0, upper, np.where(x >= self.limit, not upper, inside))
+        at, slope = self._preimage(x)
+        inside = self.base.tail(_past_rounding(self.base, np.where(slope > 0, at, 0), self.corners[0], 1), upper)
+        return np.where(slope > 0, inside, (at < 0) == upper)
 
     def to_link(self, link: Link, x: Array) -> Array:
         return link_of_tails(link, self.tail, x)
 
     def from_link(self, link: Link, value: Array) -> Array:
-        return self._image(self.base.from_link(link, value))
+        return self.image(self.base.from_link(link, value))
 
     def logpdf(self, x: Array) -> Array:
-        return np.where((x > 0) & (x < self.limit), self.base.logpdf(x + self.deductible), -np.inf)
+        at, slope = self._preimage(x)
+        is_inside = (slope > 0) & (x > self.support.lower)
+        return np.where(is_inside, self.base.logpdf(np.where(is_inside, at, 0)) - np.log(slope), -np.inf)
 
     @cached_property
     def atoms(self) -> Atoms:
-        own = self._image(self.base.atoms.values)
-        inside = (own > 0) & (own < self.limit)
-        values = np.append(own[inside], 0.0)
-        masses = np.append(self.base.atoms.masses[inside], self.tail(np.zeros(1), upper=False))
-        if self.limit < math.inf:
-            at_the_limit = self.base.atoms.masses[own == self.limit].sum()
-            top = np.array([self.deductible + self.limit])
-            reached = self.base.tail(top, upper=True) - self.base.atoms.tail(top, upper=True)
-            values, masses = np.append(values, self.limit), np.append(masses, at_the_limit + np.maximum(reached, 0))
-        return Atoms.merged(values, masses)
+        base, corners, flats = self.base, self.corners, np.flatnonzero(self.slopes == 0)
+        above, below = (base.tail(corners, upper) - base.atoms.tail(corners, upper) for upper in (True, False))
+        on_pieces = np.maximum(np.concatenate([below[:1], -np.diff(above), above[-1:]]), 0) * (not base.is_discrete)
+        # An atom that rounding puts just beside a corner lies on it.
+        values = self.image(base.atoms.values)
+        for corner, height in zip(corners, self.heights, strict=True):
+            values = np.where(np.abs(base.atoms.values - corner) <= ROUNDING * abs(corner), height, values)
+        values = np.append(values, self.heights[np.maximum(flats - 1, 0)])
+        return Atoms.merged(values, np.append(base.atoms.masses, on_pieces[flats]))
 
     @cached_property
     def precision(self) -> Precision:
@@ -153,11 +176,12 @@ class Layered(Margin):
 
     @cached_property
     def breaks(self) -> Array:
-        return np.union1d(super().breaks, self._image(self.base.breaks))
+        own = np.union1d(super().breaks, self.image(np.append(self.base.breaks, self.corners)))
+        return own[(own >= self.support.lower) & (own <= self.support.upper)]
 
     @cached_property
     def knots(self) -> Array:
-        return np.union1d(self.breaks, self._image(self.base.knots))
+        return np.union1d(self.breaks, self.image(self.base.knots))
 
 
 class Mixed(Tabulated):

@@ -12,7 +12,7 @@ from postmarg.core.errors import InputError
 from postmarg.core.support import Support
 from postmarg.core.types import Array
 from postmarg.sums.margins.base import Atoms, Link, Margin, link_of_tails, smaller_tail
-from postmarg.sums.margins.scipy_laws import checked_support, frozen, is_discrete
+from postmarg.sums.margins.scipy_laws import checked_support, family, frozen, is_discrete, unshifted
 
 LONGEST_TABLE = 2**21
 FINEST_UNIT = 10**6  # parts of the largest value. Any float is within rounding of some fraction with many more
@@ -27,6 +27,7 @@ class Discrete(Margin):
     """
 
     is_discrete = True
+    source: tuple[Any, float] | None = None  # SciPy's law and its shift, which know what underflows in the table
 
     def __init__(
         self, values: Array, probabilities: Array, missing: float = 0.0, moments: tuple[float, float] | None = None
@@ -87,12 +88,26 @@ def as_discrete(law: Any, what: str) -> Discrete:
     if isinstance(law, Sequence | np.ndarray):
         return from_probabilities(np.arange(np.size(law)), law, what)
     law = frozen(law)
-    support = checked_support(law, what)
-    if hasattr(getattr(law, "dist", None), "xk"):
-        return from_probabilities(law.dist.xk + (support.lower - law.dist.xk.min()), law.dist.pk, what)
+    known = family(law)
+    if known and known[0] == "bernoulli" and 0 < (p := known[1][0]) < 1 and math.isfinite(known[2]):
+        # A book has thousands, and each call of SciPy takes longer than all that we do with one.
+        table = Discrete(np.array([known[2], known[2] + 1]), np.array([1 - p, p]))
+    else:
+        checked_support(law, what)
+        law, loc = unshifted(law)
+        if hasattr(getattr(law, "dist", None), "xk"):
+            return from_probabilities(law.dist.xk + loc, law.dist.pk, what)
+        table = _from_pmf(law, what)
+        if loc:
+            table = Discrete(table.values + loc, table.probabilities, table.missing, (table.mean + loc, table.variance))
+        table.source = law, loc
+    table.key = known or table
+    return table
 
-    # Grow a window around the median until the probabilities at both its ends have underflowed.
-    centre, reach = float(law.median()), 64
+
+def _from_pmf(law: Any, what: str) -> Discrete:
+    """Grow a window around the median until the probabilities at both its ends have underflowed."""
+    centre, reach, support = float(law.median()), 64, checked_support(law, what)
     while True:
         values = np.arange(max(centre - reach, support.lower), min(centre + reach, support.upper) + 1)
         with np.errstate(all="ignore"):

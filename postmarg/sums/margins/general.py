@@ -15,11 +15,19 @@ from postmarg.sums.margins.base import NO_ATOMS, Atoms, Margin, Precision
 from postmarg.sums.margins.derived import Mixed, moved
 from postmarg.sums.margins.families import SCORES, closed_form, gammas_of
 from postmarg.sums.margins.inverse import Tabulated
-from postmarg.sums.margins.scipy_laws import checked_support, family, is_new_style, loc_and_scale, overrides
+from postmarg.sums.margins.scipy_laws import (
+    checked_support,
+    family,
+    is_new_style,
+    loc_and_scale,
+    overrides,
+    with_parameters,
+)
 from postmarg.sums.margins.tabulation import Functions, Table, checked_table
 
 SLOW_FAMILIES = ("levy_stable", "studentized_range", "kstwo", "ksone")  # each density takes a quadrature or a series
 WORST_MISMATCH = 0.01
+_FROZEN: dict[str, Any] = {}  # one law of each family, which is much quicker to copy than to freeze anew
 
 
 class General(Tabulated):
@@ -93,7 +101,9 @@ def continuous_margin(law: Any, what: str) -> Margin:
 @lru_cache(maxsize=128)
 def standard_family(name: str, shapes: tuple[float, ...]) -> Margin:
     """Return one of SciPy's families with no loc and no scale."""
-    law = getattr(stats, "vonmises_line" if name == "vonmises" else name)(*shapes)  # the other repeats for ever
+    if name not in _FROZEN:
+        _FROZEN[name] = getattr(stats, "vonmises_line" if name == "vonmises" else name)(*shapes)  # the other repeats
+    law = with_parameters(_FROZEN[name], shapes, {})
     score = _Score(name, shapes) if name in SCORES else None
     margin = General(name, (name, shapes), checked_support(law, name), _functions(law, True), score)
     if gammas := gammas_of(name, shapes, 0, 1):

@@ -45,6 +45,14 @@ def as_margin(law: Any, what: str) -> Margin:
         return as_discrete(law, what) if is_table(law) else continuous_margin(frozen(law), what)
 
 
+def uncovered(law: Any) -> tuple[Any, float | None, float]:
+    """Return the law inside any layers, and the one deductible and limit that they come to. None means no layer."""
+    if not isinstance(law, Layer):
+        return law, None, math.inf
+    inner, deductible, limit = uncovered(law.law)
+    return inner, (deductible or 0.0) + law.deductible, max(min(law.limit, limit - law.deductible), 0.0)
+
+
 def plain_draws(law: Any, rng: np.random.Generator, size: int) -> Array:
     """Draw from any law with none of our tables."""
     return law.plain_draws(rng, size) if isinstance(law, Term) else scipy_draws(law, rng, size)
@@ -211,7 +219,7 @@ class Layer(_Law):
     Parameters
     ----------
     law : a law
-        Of the loss. A `Compound` gives an aggregate cover.
+        Of the loss. A `Sum` or a `Compound` gives an aggregate cover.
     deductible : float, optional
     limit : float, optional
         The most that is paid, so the layer ends at deductible + limit. By default there is none.
@@ -232,7 +240,7 @@ class Layer(_Law):
                 f"limit must be a positive number, but got {limit!r}. Leave it out for an unlimited layer."
             )
         self.law, self.deductible, self.limit = law, float(deductible), float(limit)
-        self._margin = Layered(as_margin(law, "The layer's law"), self.deductible, self.limit)
+        self._margin = Layered.of_cover(as_margin(law, "The layer's law"), self.deductible, self.limit)
 
     def __repr__(self) -> str:
         return f"Layer({as_margin(self.law, '').name}, deductible={self.deductible:g}, limit={self.limit:g})"

@@ -1,5 +1,6 @@
 """Recognise a SciPy distribution, frozen or new-style."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -36,10 +37,46 @@ def family(law: Any) -> tuple[str, tuple[float, ...], float, float] | None:
     own = getattr(stats, str(getattr(getattr(law, "dist", None), "name", "")), None)
     if own is None or type(own) is not type(law.dist):
         return None
-    if any(np.ndim(value) for value in (*law.args, *law.kwds.values())):
+    if has_array_parameters(law):
         return None
     shapes, loc, scale = loc_and_scale(law)
     return law.dist.name, tuple(map(float, shapes)), loc, scale
+
+
+def has_array_parameters(law: Any) -> bool:
+    """Say whether a frozen law stands for many, as `stats.bernoulli(probabilities)` does."""
+    values = (*law.args, *law.kwds.values()) if hasattr(law, "dist") else ()
+    return not all(isinstance(value, float | int) or not np.ndim(value) for value in values)
+
+
+def members(law: Any, what: str) -> list[Any]:
+    """Return a law for each entry of a frozen law's array parameters. A copy is 100 times cheaper than freezing."""
+    try:
+        columns = np.broadcast_arrays(*(np.asarray(value, dtype=float) for value in (*law.args, *law.kwds.values())))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The parameters of {what} must be numbers, or arrays of numbers of one length.") from error
+    if columns[0].ndim != 1:
+        raise InputError(f"The parameters of {what} have shape {columns[0].shape}. Pass one entry for each term.")
+    count = len(law.args)
+    return [
+        with_parameters(law, row[:count], dict(zip(law.kwds, row[count:], strict=True)))
+        for row in zip(*(column.tolist() for column in columns), strict=True)
+    ]
+
+
+def with_parameters(law: Any, args: Sequence[Any], kwds: Mapping[str, Any]) -> Any:
+    """Return the same frozen family with other parameters."""
+    other = copy.copy(law)
+    other.args, other.kwds = tuple(args), dict(kwds)
+    return other
+
+
+def unshifted(law: Any) -> tuple[Any, float]:
+    """Return a discrete law without its loc, and the loc. With a fractional one, SciPy's pmf and sampler both fail."""
+    if not isinstance(getattr(law, "dist", None), stats.rv_discrete) or has_array_parameters(law):
+        return law, 0.0
+    shapes, loc, _ = loc_and_scale(law)
+    return (with_parameters(law, shapes, {}), loc) if loc else (law, 0.0)
 
 
 def checked_support(law: Any, what: str) -> Support:
@@ -48,7 +85,9 @@ def checked_support(law: Any, what: str) -> Support:
         raise InputError(f"{what} must be a SciPy distribution such as stats.lognorm(1), but got {law!r}.")
     lower, upper = law.support()
     if np.ndim(lower) or np.ndim(upper):
-        raise InputError(f"{what} has array parameters. Pass one distribution for each term.")
+        raise InputError(
+            f"{what} has array parameters. Pass one distribution there, or this one in place of the list of margins."
+        )
     if not lower <= upper:
         raise InputError(f"{what} has invalid parameters: SciPy gives it no support. Check their ranges.")
     return Support(float(lower), float(upper))
@@ -77,5 +116,8 @@ def scipy_draws(law: Any, rng: np.random.Generator, size: int) -> Array:
         table = law if isinstance(law, Mapping) else dict(enumerate(law))
         probabilities = np.array(list(table.values()), dtype=float)
         return rng.choice(np.array(list(table), dtype=float), size, p=probabilities / probabilities.sum())
-    law = frozen(law)
-    return np.asarray(law.sample(size, rng=rng) if is_new_style(law) else law.rvs(size, random_state=rng), dtype=float)
+    law, loc = unshifted(frozen(law))
+    if hasattr(getattr(law, "dist", None), "xk"):  # SciPy's sampler would cut such values to whole numbers
+        return loc + rng.choice(law.dist.xk.astype(float), size, p=law.dist.pk / law.dist.pk.sum())
+    draws = law.sample(size, rng=rng) if is_new_style(law) else law.rvs(size, random_state=rng)
+    return loc + np.asarray(draws, dtype=float)

@@ -8,12 +8,13 @@ import numpy as np
 
 from postmarg.core.support import Support
 from postmarg.core.types import Array
-from postmarg.sums.margins.base import Margin
+from postmarg.sums.margins.base import Margin, Precision
 from postmarg.sums.margins.tails import remainder
 from postmarg.sums.requests.results import Results
 from postmarg.sums.requests.simulation import Kind, Request
 
 LEAST_DENSITY = 1e-6
+EXACT = Precision()
 
 
 class Solver(ABC):
@@ -64,6 +65,8 @@ def table_error(
     error = np.zeros(len(value))
     for count, margin in terms:
         own, count = margin.precision, min(count, 1e12)
+        if own == EXACT:
+            continue
         floor = np.where(upper, own.upper, own.lower) * {"pdf": 1 / scale, "tail": 1, "stop_loss": scale}[kind]
         if kind == "stop_loss" and own.upper > 1e-100:
             floor = floor + remainder(margin, upper=True, power=1)[1]

@@ -141,9 +141,8 @@ def _to_target(compute: Callable[[Options], Estimate], options: Options, target:
     count, previous = min(FIRST_TRY, most), None
     while True:
         estimate = compute(replace(options, replications=count))
-        shortfall = np.max(
-            np.where(estimate.stderr == 0, 0, estimate.stderr / np.abs(estimate.value) / target), initial=0
-        )
+        stderr, size = np.asarray(estimate.stderr), np.abs(np.asarray(estimate.value))
+        shortfall = np.max(np.where(stderr == 0, 0, stderr / size / target), initial=0)
         if estimate.reliable and shortfall <= 1:
             return estimate
         unchanged = previous is not None and np.array_equal(previous.value, estimate.value) and estimate.reliable

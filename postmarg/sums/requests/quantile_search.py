@@ -24,7 +24,7 @@ def quantiles(solver: Solver, levels: Array) -> Results:
     results, lowest = Results.exact(levels, solver.support.lower), np.array([solver.support.lower])
     todo = np.ones(len(levels), dtype=bool)
     if np.isfinite(lowest + solver.nearest_atom(np.nan_to_num(lowest)))[0]:
-        todo = levels > solver.read("tail", lowest, upper=False)[0, 0] * (1 + 4 * np.finfo(float).eps)
+        todo = levels > solver.read("tail", lowest, False, levels[:1])[0, 0] * (1 + 4 * np.finfo(float).eps)
     for upper in set((levels[todo] > 0.5).tolist()):
         mine = todo & ((levels > 0.5) == upper)
         targets = 1 - levels[mine] if upper else levels[mine]

@@ -87,7 +87,7 @@ class Plan:
 
     `kernel` turns a block of uniforms into the replications of each point in turn. If `summed`, it
     returns their `RunningSums` instead, which binning makes much faster. A `caveat` is a known
-    reason to distrust the standard error.
+    reason to distrust the standard error. Replications that are counts have a `grain` of one.
     """
 
     dimension: int
@@ -95,6 +95,7 @@ class Plan:
     offset: Array | float = 0.0
     caveat: str = ""
     summed: bool = False
+    grain: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,7 +189,8 @@ def outcome_of(plan: Plan, streams: Sequence[Stream], tallies: Sequence[RunningS
         stderr, dof = plain, math.inf
         if streams[0].sobol:
             stderr = stderr_of(mean_and_deviations(np.stack([part.total for part in tallies]) / unit, sizes)[1])
-            dof = len(streams) - 1
+            # If one coordinate decides, every scramble may give the same count, which is still uncertain by one.
+            stderr, dof = np.hypot(stderr, 2 * plan.grain * (whole.size > 0) / count / unit), len(streams) - 1
         effective = np.minimum((whole.size / unit) ** 2, whole.hits)
         sound = (effective >= FEWEST_EFFECTIVE) & ((whole.largest / unit) ** 2 < LARGEST_SHARE) & np.isfinite(mean)
         # Replications that are a tiny correction to a known offset need not be many.

@@ -22,7 +22,13 @@ POWERS: dict[Kind, int] = {"pdf": 0, "tail": 1, "stop_loss": 2}
 
 def upper_tail(law: Gammas, kind: Kind, x: Array) -> Array:
     """Return rows of the value and its error, at points inside the support."""
-    pieces = np.array_split(x - law.mean, len(x) * NODES * (len(law.terms) + 1) // AT_ONCE + 1)
+    scaled = scaled_upper_tail(law, kind, x)
+    return np.nan_to_num(scaled[:2] * np.exp(scaled[2]), nan=np.inf, posinf=np.inf)
+
+
+def scaled_upper_tail(law: Gammas, kind: Kind, x: Array) -> Array:
+    """Return rows of the value and its error in some unit, and of the log of that unit."""
+    pieces = np.array_split(x - law.mean, min(len(x) * NODES * (len(law.terms) + 1) // AT_ONCE + 1, max(len(x), 1)))
     shapes, scales = np.reshape(law.terms, (-1, 2)).T
     return np.hstack([_integral(law.variance, shapes, scales, POWERS[kind], piece) for piece in pieces])
 
@@ -71,4 +77,4 @@ def _integral(variance: float, shapes: Array, scales: Array, power: int, x: Arra
         if not len(live := live[last[live] > 0]):
             break
     error = np.abs(fine - coarse) + 8 * EPSILON * size * (1 + np.abs(parts).sum(axis=0)) + last * NODES * MOST_STRETCHES
-    return np.nan_to_num(np.array([np.maximum(fine, 0), error]) * np.exp(parts.sum(axis=0)), nan=np.inf, posinf=np.inf)
+    return np.array([np.maximum(fine, 0), error, parts.sum(axis=0)])

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from numbers import Real
 from typing import Any
 
@@ -126,9 +126,18 @@ def _log_series(powers: Array, log_coefficients: Array, log_z: Array) -> Array:
     return log_sum(log_coefficients[:, None] + exponents).reshape(np.shape(log_z))
 
 
+@lru_cache(maxsize=256)
 def fixed_count(n: int) -> Count:
     """Return the count that is always n."""
     return Count(Discrete(np.array([float(n)]), np.ones(1)))
+
+
+def poisson_rate(law: Any) -> float | None:
+    """Return the mean of a plain Poisson law, and None for any other law, or one whose table might be refused."""
+    match family(law):
+        case "poisson", (mean,), 0.0, _ if 0 <= mean < 1e6:
+            return mean
+    return None
 
 
 def as_count(law: Any) -> Count:

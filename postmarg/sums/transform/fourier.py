@@ -24,7 +24,6 @@ STAGES = ((2**14, 1e-7, 32), (2**16, 1e-7, 24), (2**18, 2e-4, 8), (2**20, 2e-3, 
 EXACT_TOLERANCE = 1e-9  # for claims on a lattice, where rounding is the only error
 SMALLEST_SIZE = 2**12
 LARGEST_EXACT = 2**21  # nodes; beyond that, atoms are so dense that blurring them costs little
-MOST_BLOCKS = 200
 LONGEST_COUNT_TABLE = 50_000
 QUICK_LISTING, LONGEST_LISTING = 3e4, 3e6  # sums formed
 
@@ -33,8 +32,6 @@ def obstacle(total: Total, grid_size: int | None) -> str:
     """Say why the method does not apply, or return an empty string."""
     if grid_size and grid_size > LARGEST_SIZE:
         return f"grid_size={grid_size:,} is past the limit of {LARGEST_SIZE:,} points"
-    if len(total.blocks) > MOST_BLOCKS:
-        return f"there are more than {MOST_BLOCKS} different terms"
     for count in (block.count for block in total.blocks):
         is_long = not count.name and np.sum(count.table.probabilities > 1e-30) > LONGEST_COUNT_TABLE
         if count.table.missing > 1e-15 or is_long:

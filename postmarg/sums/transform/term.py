@@ -1,4 +1,4 @@
-"""A compound sum as a margin, for use under a copula or inside another law. Its table comes from the transform."""
+"""A compound sum or a sum of independent terms as a margin, for use under a copula or inside another law."""
 
 from functools import cached_property
 
@@ -19,21 +19,23 @@ MOST_ATOMS, MOST_PANELS = 2**18, 3000
 
 
 class CompoundTerm(Tabulated):
-    """The law of one block. Nothing is tabulated until a function is called."""
+    """The law of some blocks, tabulated from the transform when a function is first called."""
 
     name = "compound"
 
-    def __init__(self, block: Block) -> None:
-        self.block, self.key, self.support = block, (block.count, block.law.key), block.support
+    def __init__(self, *blocks: Block) -> None:
+        self.total = Total(blocks)
+        self.key, self.support = tuple((block.count, block.law.key) for block in blocks), self.total.support
         self.is_continuous = False  # the density of a table has small jumps
 
     def weighted(self, weight: float) -> "CompoundTerm":
         """Return the sum of the weighted claims."""
-        return self if weight == 1 else CompoundTerm(Block(self.block.count, moved(self.block.law, 0, weight)))
+        blocks = (Block(block.count, moved(block.law, 0, weight)) for block in self.total.blocks)
+        return self if weight == 1 else CompoundTerm(*blocks)
 
     @cached_property
     def _solver(self) -> Fourier:
-        return Fourier(Total((self.block,)))
+        return Fourier(self.total)
 
     @cached_property
     def _ends(self) -> tuple[float, float]:
@@ -41,7 +43,7 @@ class CompoundTerm(Tabulated):
 
     @cached_property
     def moments(self) -> tuple[float, float]:
-        return self._solver.total.mean, self._solver.total.variance
+        return self.total.mean, self.total.variance
 
     @cached_property
     def atoms(self) -> Atoms:
@@ -51,7 +53,7 @@ class CompoundTerm(Tabulated):
 
     @cached_property
     def breaks(self) -> Array:
-        own = np.union1d(super().breaks, self.block.law.breaks)
+        own = np.unique(np.concatenate([super().breaks, *(block.law.breaks for block in self.total.blocks)]))
         return own[(own >= self._ends[0]) & (own <= self._ends[1])]
 
     def _smooth_tails(self, x: Array, upper: Array) -> tuple[Array, Array]:
@@ -75,7 +77,7 @@ class CompoundTerm(Tabulated):
     @cached_property
     def _panels(self) -> Panels:
         (low, high), centre, width = self._ends, self._solver.centre, self._solver.width
-        if self.atoms.below[-1] > 1 - 1e-13 and self.block.law.is_discrete:
+        if self.atoms.below[-1] > 1 - 1e-13 and self.total.is_discrete:
             return tabulate(
                 lambda nodes: Reading(0 * nodes, 0 * nodes[0], 0 * nodes[0]), np.array([low - 1, high + 1]), 1
             )

@@ -1,0 +1,1 @@
+"""Sums of many terms that are independent, or independent given a few common factors."""

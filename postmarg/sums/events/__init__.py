@@ -1,0 +1,1 @@
+"""Event tables: many independent compound Poisson terms, which add up to one."""

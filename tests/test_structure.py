@@ -59,10 +59,11 @@ def test_negative_control_a_lazy_import_closes_a_cycle():
         TopologicalSorter(GRAPH | {"postmarg.plots.diagnostic": lazy}).prepare()
 
 
-def test_core_imports_nothing_else_and_the_sums_no_posterior():
+def test_core_imports_nothing_else_and_only_a_sampled_sum_needs_the_marginals():
     graph = parts(2)
     assert graph["postmarg", "core"] == set()
-    assert graph["postmarg", "sums"] == {("postmarg", "core"), ("postmarg", "plots")}
+    assert graph["postmarg", "sums"] == {("postmarg", "core"), ("postmarg", "plots"), ("postmarg", "api")}
+    assert [name for name in GRAPH if "sums" in name and "postmarg.api" in GRAPH[name]] == ["postmarg.sums.sampled"]
 
 
 def test_a_method_needs_only_its_entry_in_the_table(monkeypatch, tmp_path):

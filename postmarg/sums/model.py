@@ -163,8 +163,9 @@ class Model:
     @cached_property
     def rough_quantiles(self) -> Array:
         """The extremes and the 16%, 50% and 84% quantiles of a small fixed design. They only steer methods."""
-        (uniforms,) = Stream(np.random.SeedSequence(0), 512, not self.is_book).blocks(self.dimension, 512)
-        return np.quantile(self.draw(uniforms)[0].sum(axis=0), [0, 0.16, 0.5, 0.84, 1])
+        size, rows = (128, 64) if self.is_book else (512, 512)
+        blocks = Stream(np.random.SeedSequence(0), size, not self.is_book).blocks(self.dimension, rows)
+        return np.quantile([self.draw(uniforms)[0].sum(axis=0) for uniforms in blocks], [0, 0.16, 0.5, 0.84, 1])
 
     @cached_property
     def _rough_moments(self) -> tuple[float, float]:

@@ -52,7 +52,12 @@ def _error(block: Block, power: int) -> float:
     span = min(law.support.upper, law.knots[-1]) - max(law.support.lower, law.knots[0])
     unresolved = (law.precision.lower + law.precision.upper) * span**power if all(law.support.finite) else 0
     far = sum(remainder(law, upper, power)[1] for upper in (False, True))
-    return (1e-10 + law.precision.relative / 10) * size + unresolved + far
+    return (1e-10 + law.precision.relative / 3) * size + unresolved + far
+
+
+def error_of_mean(total: Total) -> float:
+    """Return the numerical error of E S."""
+    return sum(times(block.claims, _error(block, 1)) for block in total.blocks)
 
 
 def mean_of(total: Total) -> Estimate:
@@ -62,7 +67,7 @@ def mean_of(total: Total) -> Estimate:
             return Estimate(np.nan, 0.0, "exact", notes=("Both tails have an infinite mean, so the sum has no mean.",))
         if math.isinf(total.mean):
             return Estimate(total.mean, 0.0, "exact", notes=("A term has an infinite mean.",))
-        error = sum(times(block.claims, _error(block, 1)) for block in total.blocks)
+        error = error_of_mean(total)
         return judged(total.mean, error, "exact", abs(total.mean) if error <= 0.01 * abs(total.mean) else total.width)
 
 

@@ -25,7 +25,7 @@ def contributions(model: Model, level: float, point: float, options: Options) ->
     own, tail = steering(model, True), 1 - level
     aim = own.at_point(point - 2 * float(model.slack(point)))
     caps, excesses = caps_for(model, point, aim.log_tail)
-    run = Run(own, aim, caps)
+    run = Run(own.book, aim, caps)
     parts, _ = run.map(partial(_sums, point), options)
     sums = np.concatenate(parts)  # by batch; beyond the point or on it; and by term, then the weights and their squares
     sums = np.add.reduceat(sums, np.arange(0, len(sums), -(-len(sums) // (2 * PARTS))))
@@ -38,14 +38,14 @@ def contributions(model: Model, level: float, point: float, options: Options) ->
     # A rare loss of a term that is not integrated out may be in none of the draws.
     unseen = np.zeros(model.n)
     for group in model.groups:
-        if not own.is_exact[group.rows[0]] and len(group.margin.atoms):
+        if not own.book.is_exact[group.rows[0]] and len(group.margin.atoms):
             top = group.margin.from_link("normal", np.array([aim.depth - 3]))[0]
             unseen[group.rows] = min(max(abs(top - group.margin.median), group.margin.spread), abs(point)) / effective
     return value + excesses / tail, deviations, unseen, float(effective)
 
 
 def _sums(point: float, run: Run, slab: Slab) -> Array:
-    model, caps = run.steering.model, np.asarray(run.caps)
+    model, caps = run.book.model, np.asarray(run.caps)
     totals, _, log_weights = run.totals(slab)
     slack, weights = float(model.slack(point)), np.exp(log_weights)
 

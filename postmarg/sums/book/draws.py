@@ -14,7 +14,8 @@ from postmarg.core.progress import progress_bar
 from postmarg.core.types import Array
 from postmarg.sums.book import tilts
 from postmarg.sums.book.ladders import Ladders, joined
-from postmarg.sums.book.steering import Aim, Steering
+from postmarg.sums.book.steering import Aim
+from postmarg.sums.book.thinning import Book
 from postmarg.sums.copulas.common import State
 from postmarg.sums.margins.base import LARGEST
 from postmarg.sums.margins.tails import stop_loss_of
@@ -24,7 +25,7 @@ from postmarg.sums.requests.options import Options
 
 SLAB, CHUNK = 2**12, 2**17  # the most draws at a time, and values at a time
 MOST_FACTOR_VALUES = 2**23  # in a slab
-WORK = 1e8  # values that "auto" draws: a second or two
+WORK = 1.5e8  # that "auto" spends, in loans drawn: about a second
 FEWEST_DRAWS, MOST_DEFAULT, MOST_DRAWS = 2**12, 2**17, 2**24  # all totals are held at once
 FAR = 10  # gaps to the point, at which a term of a sum with no lower bound is capped
 MATTERS = 1e-6  # of the tail: the least probability beyond a term's cap for which its excess is added exactly
@@ -64,22 +65,20 @@ class Weighted:
 class Run:
     """One aimed simulation. With `caps`, it also serves means that a heavy tail would leave without a variance."""
 
-    steering: Steering
+    book: Book
     aim: Aim
     caps: Array | None = None
 
     @cached_property
     def _ladders(self) -> list[tuple[Ladders, bool]]:
-        own = self.steering
+        own = self.book
         rows = np.flatnonzero(~own.is_exact)
         rough = own.rough(rows, self.aim.point, self.aim.depth) if self.aim.is_tilted else []
         return [(joined(parts), is_exact) for parts, is_exact in ((own.exact, True), (rough, False)) if parts]
 
     def streams(self, options: Options) -> list[Stream]:
         """Return the batches, which are equally long."""
-        own = self.steering
-        cost = own.is_exact.sum() + (~own.is_exact).sum() * (4 + 4 * self.aim.is_tilted)
-        cost = cost * (3 if self.aim.is_tilted else 1) + own.model.n * own.common.count / 100
+        cost = self.book.cost(self.aim.is_tilted)
         default = 2 ** int(np.clip(math.log2(WORK / cost), math.log2(FEWEST_DRAWS), math.log2(MOST_DEFAULT)))
         streams = make_streams(options.seed, min(options.replications or default, MOST_DRAWS), sobol=True)
         return [Stream(stream.seed, stream.size, options.sobol is not False) for stream in streams]
@@ -87,7 +86,7 @@ class Run:
     def map(self, function: Callable[["Run", Slab], Any], options: Options) -> tuple[list[Any], int]:
         """Apply a function to each slab of draws. Return what it gives, in the batches' order, and their number."""
         streams, found = self.streams(options), []
-        size = min(SLAB, 1 << max((MOST_FACTOR_VALUES // (self.steering.common.count + 1)).bit_length() - 1, 6))
+        size = min(SLAB, 1 << max((MOST_FACTOR_VALUES // (self.book.common.count + 1)).bit_length() - 1, 6))
         together = max(size // streams[0].size, 1)
         bundles = [streams[start : start + together] for start in range(0, len(streams), together)]
         with progress_bar(sum(stream.size for stream in streams), "factor", "rep", options.progress) as bar:
@@ -99,18 +98,18 @@ class Run:
 
     def slab(self, uniforms: Array, seed: np.random.SeedSequence, batches: int) -> Slab:
         """Draw the factors. The first row of uniforms picks the proposal's component."""
-        common, (first, second) = self.steering.common, seed.spawn(2)
+        common, (first, second) = self.book.common, seed.spawn(2)
         others = np.random.default_rng(first).standard_normal((uniforms.shape[1], common.count - common.steered))
         scores, log_ratios = self.aim.proposal.draw(uniforms[0], np.hstack([special.ndtri(uniforms[1:].T), others]))
         state, theta = common.state(scores), None
         if self.aim.is_tilted:
             distinct = state if common.count else common.state(scores[:1])
-            theta = np.resize(self.steering.saddlepoints(distinct, self.aim.point, self.aim.depth)[0], len(scores))
+            theta = np.resize(self.book.saddlepoints(distinct, self.aim.point, self.aim.depth)[0], len(scores))
         return Slab(state, log_ratios, theta, second, batches)
 
     def chunks(self, slab: Slab) -> Iterator[Chunk]:
         """Draw the terms. The same slab always gives the same ones."""
-        own, common, state, size = self.steering, self.steering.common, slab.state, len(slab.log_ratios)
+        own, common, state, size = self.book, self.book.common, slab.state, len(slab.log_ratios)
         rng = np.random.Generator(np.random.SFC64(slab.seed))
         for whole, is_exact in self._ladders:
             for index in np.array_split(
@@ -119,10 +118,8 @@ class Run:
                 part = whole.take(index)
                 locations, residuals = common.locations(state, part.rows), common.residuals[part.rows]
                 if slab.theta is None:
-                    noise = common.noise(rng, locations.shape)
-                    terms = tilts.climbed(
-                        part.tops, part.values, part.starts, locations, residuals, state.stretch, noise
-                    )
+                    given = locations, residuals, state.stretch, rng, common.has_normal_noise
+                    terms = tilts.climbed(part.tops, part.values, part.starts, *given)
                     yield Chunk(part.rows, terms, None, part)
                     continue
                 uniforms, masses = rng.random(locations.shape), part.given(common, state)
@@ -147,7 +144,7 @@ class Run:
 
     def _terms(self, rows: Array, state: State, unstretched: Array) -> Array:
         """Return signed terms from their latent variables. The rows of each group are together."""
-        own, model = self.steering, self.steering.model
+        own, model = self.book, self.book.model
         values = own.common.link_values(np.ascontiguousarray(unstretched.T) * state.stretch)
         edges = np.flatnonzero(np.diff(own.group_of[rows], prepend=-1, append=-1))
         for start, stop in zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True):
@@ -176,7 +173,7 @@ class Run:
 
 def _run_bundle(run: Run, function: Callable[[Run, Slab], Any], size: int, streams: list[Stream]) -> list[Any]:
     seed = np.random.SeedSequence(streams[0].seed.generate_state(8))
-    blocks = zip(*(stream.blocks(1 + run.steering.common.steered, size) for stream in streams), strict=True)
+    blocks = zip(*(stream.blocks(1 + run.book.common.steered, size) for stream in streams), strict=True)
     with np.errstate(all="ignore"):
         return [function(run, run.slab(np.hstack(uniforms), seed, len(streams))) for uniforms in blocks]
 

@@ -46,7 +46,7 @@ def answer(model: Model, request: Request, options: Options) -> Results:
         caps, excesses = None, np.zeros(1)
         if request.kind == "stop_loss":
             caps, excesses = caps_for(model, float(request.points[index].max()), aim.log_tail)
-        draws = Run(own, aim, caps).draws(options)
+        draws = Run(own.book, aim, caps).draws(options)
         results.adopt(index, _read(model, request.take(index), draws, own.sign, float(excesses.sum())))
     return results
 
@@ -92,7 +92,7 @@ def quantiles(model: Model, levels: Array, options: Options) -> Results:
     stages = np.array([steering(model, True).stage_of_level(tail) for tail in tails]) * np.where(upper, 1, -1)
 
     def read(index: Array, own: Steering, aim: Aim) -> Results:
-        draws = Run(own, aim).draws(options)
+        draws = Run(own.book, aim).draws(options)
         return read_off(own.sign * draws.totals, draws.weights, levels[index], model.inner_ends, NAME)
 
     for stage in np.unique(stages):
@@ -109,7 +109,7 @@ def masses(model: Model, points: Array, options: Options) -> Results:
     """Return P(S = x), by counting."""
     results = Results.exact(points)
     for index, own, aim in _by_stage(model, points, points >= model.centre):
-        draws = Run(own, aim).draws(options)
+        draws = Run(own.book, aim).draws(options)
         totals, weights = own.sign * draws.totals.ravel(), draws.weights.ravel()
         results.record(
             index, _outcome((weights * (np.abs(totals - x) <= model.slack(x)) for x in points[index]), draws), NAME

@@ -42,7 +42,9 @@ def _on_lattice(
 
     def tilted(scores: Array) -> tuple[Array, Array]:
         masses = lattice.moves(layout.ladders.given(common, common.state(scores)))
-        return masses, saddlepoints(masses, moves, lattice.starts, np.ones(model.n), first - 0.25, 1e4)
+        return masses, saddlepoints(
+            masses, moves, lattice.starts, np.ones(model.n), np.full(len(scores), first - 0.25), 1e4
+        )
 
     scores = np.zeros((1, 0))
     if common.count:

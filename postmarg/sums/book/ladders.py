@@ -19,8 +19,10 @@ from postmarg.sums.margins.base import Link, Margin, convert
 from postmarg.sums.model import Group, Model
 from postmarg.sums.numerics.logs import log_normal_pdf
 
-BELOW_THE_MEDIAN = np.array([-2.0, -1.0])  # normal scores at which a rough ladder is cut
-SHARES = np.array([1, 0.45, 0.12, 0.02])  # of the probability beyond the median, which an atom may make small
+FINE = np.linspace(-8.4, 8.4, 43)
+BELOW_THE_MEDIAN = np.array([-2.0, -1.2, -0.55])  # normal scores at which a rough ladder is cut
+FAR_BELOW = np.array([-5.5, -4.2, -3.0])  # for a term that has no bound on that side
+SHARES = np.array([1, 0.58, 0.27, 0.09, 0.015])  # of the probability beyond the median, which an atom may make small
 PARTS_OF_THE_GAP = np.array([0.25, 0.5, 0.7, 0.85, 1])  # a heavy tail gets there by one large term
 _POINTS, _WEIGHTS = special.roots_sh_legendre(4)
 
@@ -113,18 +115,31 @@ def exact_ladders(model: Model, rows: Sequence[int], sign: int = 1) -> list[Ladd
     return parts
 
 
-def rough_ladders(model: Model, group: Group, rows: Array, sign: int, gap: float, depth: float) -> Ladders:
-    """Return ladders of `sign` times some terms of one group, for a point that is `gap` beyond the sum's middle.
+def cuts_for(margin: Margin, sign: int, gap: float, depth: float) -> Array:
+    """Return a few normal scores at which to cut `sign` times a term, for a point `gap` beyond the sum's middle.
 
-    They reach the normal score `depth`, or the value at which one term bridges the gap, which is also their cap.
+    They reach the score `depth`, or the value at which one term bridges the gap.
     """
-    margin = group.margin
-    nudge = 1e-9 * margin.spread * (len(margin.atoms) > 0)  # steps off an atom on the median
-    marks = sign * margin.to_link("normal", margin.median + sign * np.append(nudge, gap * PARTS_OF_THE_GAP))
-    marks = np.clip(marks, 0, depth)
+    marks = _marks(margin, sign, gap * PARTS_OF_THE_GAP).clip(0, depth)
     body = -special.ndtri(special.ndtr(-marks[0]) * SHARES)
     far = np.linspace(body[-1], max(marks[-1], body[-1]), 4)
-    cuts = np.unique(np.concatenate([BELOW_THE_MEDIAN, body, far, marks]).clip(max=depth).round(3))
+    below = BELOW_THE_MEDIAN if margin.support.finite[sign < 0] else np.append(FAR_BELOW, BELOW_THE_MEDIAN)
+    return np.unique(np.concatenate([below, body, far, marks]).clip(max=depth).round(3))
+
+
+def fine_cuts(margin: Margin, sign: int) -> Array:
+    """Return cuts that are close enough to give a term's mean under any factors, to about 1%."""
+    return np.union1d(FINE, _marks(margin, sign, np.empty(0)).clip(FINE[0], FINE[-1]).round(3))
+
+
+def _marks(margin: Margin, sign: int, distances: Array) -> Array:
+    nudge = 1e-9 * margin.spread if len(margin.atoms) else 0.0  # steps off an atom on the median
+    return sign * margin.to_link("normal", margin.median + sign * np.append(nudge, distances))
+
+
+def rough_ladders(model: Model, group: Group, rows: Array, sign: int, cuts: Array, gap: float) -> Ladders:
+    """Return ladders of `sign` times some terms of one group. No term counts for much more than bridging the gap."""
+    margin = group.margin
     edges = np.concatenate([[cuts[0] - 2.5], cuts, [cuts[-1] + 4 / max(cuts[-1], 1.6)]])
     z = edges[:-1] + np.multiply.outer(_POINTS, np.diff(edges))
     weights = special.softmax(np.log(_WEIGHTS)[:, None] + log_normal_pdf(z), axis=0)

@@ -7,27 +7,21 @@ follow several ways into the tail at once. All this uses a fixed seed and only s
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import special
 
 from postmarg.core.types import Array
-from postmarg.sums.book.ladders import Ladders, exact_ladders, has_a_table, joined, rough_ladders
-from postmarg.sums.book.tilts import saddlepoints
-from postmarg.sums.copulas.common import State
+from postmarg.sums.book.thinning import Book
 from postmarg.sums.model import Model
 from postmarg.sums.numerics.logs import log_sum
 
 BODY = 0.05  # a larger tail needs no importance sampling
-MOST_EXACT_RUNGS = 24  # a discrete term with more values gets a rough ladder
-THINNED_RUNGS = 768
 STAGE, STAGE_SHARE, MOST_STAGES = 3.0, 0.15, 48  # a stage lowers log P by the larger of 3 and 15%
 MOST_COMPONENTS = 24
 # Each component is also used nearer in and farther out. The one at zero is the true law, which bounds the weights.
 RADII, RADIUS_SHARES = np.array([0, 0.65, 1, 1.3, 1.7]), np.array([0.03, 0.08, 0.72, 0.13, 0.04])
 SCOUTS = 0.06  # the share that looks along each axis, for a way into the tail that has not shown yet
-WORTH_TILTING = 3.0  # the least factor by which tilting must lower the variance, as it costs about so much more
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,54 +69,7 @@ class Steering:
     def __init__(self, model: Model, upper: bool) -> None:
         self.model, self.sign, self.common = model, 1 if upper else -1, model.common
         self._stages = [Aim(-math.inf, 0.0, true_law(self.common.steered))]
-        self.is_exact, self.group_of = np.zeros(model.n, dtype=bool), np.zeros(model.n, dtype=np.intp)
-        for index, group in enumerate(model.groups):
-            self.is_exact[group.rows] = has_a_table(group.margin) and len(group.margin.atoms) <= MOST_EXACT_RUNGS
-            self.group_of[group.rows] = index
-
-    @cached_property
-    def exact(self) -> list[Ladders]:
-        """The ladders of the terms that have few values."""
-        return exact_ladders(self.model, np.flatnonzero(self.is_exact).tolist(), self.sign)
-
-    def rough(self, rows: Array, point: float, depth: float) -> list[Ladders]:
-        """Return ladders of some other terms, for a point."""
-        gap = max(point - self.sign * self.model.centre, self.model.width)
-        order = rows[np.argsort(self.group_of[rows], kind="stable")]
-        runs = np.split(order, np.flatnonzero(np.diff(self.group_of[order])) + 1) if len(rows) else []
-        groups = self.model.groups
-        return [rough_ladders(self.model, groups[self.group_of[own[0]]], own, self.sign, gap, depth) for own in runs]
-
-    @cached_property
-    def _thinned(self) -> tuple[Ladders, Array, float]:
-        """A sample of the terms in which large ones are sure, how many each stands for, and the mean that it lacks."""
-        model, far = self.model, self.sign * self.model.centre + 10 * self.model.width
-        whole = joined(self.exact + self.rough(np.flatnonzero(~self.is_exact), far, 5.0))
-        means, variances = whole.moments(whole.masses)
-        sizes = (
-            np.sum([own / (own.sum() or 1) for own in (variances**0.5, whole.spans, whole.spans**2)], axis=0) + 1e-12
-        )
-        chances: Array = np.ones(model.n)
-        if whole.sizes.sum() > THINNED_RUNGS:
-            chances = sizes / sizes.sum()
-            for _ in range(8):
-                chances = np.minimum(chances * THINNED_RUNGS / (chances @ whole.sizes), 1)
-        # Systematic sampling gives each sector, and each rating within it, its due share.
-        axes = self.common.state(np.eye(self.common.steered, self.common.count))
-        sectors = np.abs(self.common.locations(axes, whole.rows)).argmax(axis=0) if self.common.count else 0 * sizes
-        order = np.lexsort([variances / (whole.spans**2 + 1e-300), sectors])
-        kept = order[np.diff(np.floor(np.cumsum(chances[order]) + 0.5), prepend=0) > 0]
-        counts = np.zeros(model.n)
-        counts[whole.rows[kept]] = 1 / chances[kept]
-        return whole.take(kept), counts, float(means.sum() - means[kept] @ (1 / chances[kept]))
-
-    def saddlepoints(self, state: State, point: float, depth: float) -> Array:
-        """Return rows of the tilt that aims at a point, and of the point's normal score, given each draw's factors."""
-        kept, counts, lacking = self._thinned
-        is_exact = self.is_exact[kept.rows]
-        ladders = joined([kept.take(np.flatnonzero(is_exact)), *self.rough(kept.rows[~is_exact], point, depth)])
-        masses = ladders.given(self.common, state)
-        return saddlepoints(masses, ladders.values, ladders.starts, counts[ladders.rows], point - lacking, depth + 2)
+        self.book = Book(model, self.sign)
 
     def stage(self, index: int) -> Aim:
         """Return a stage, which is added when first needed."""
@@ -150,17 +97,19 @@ class Steering:
         last = self.stage(self.stage_of_point(point))
         if last is self._stages[0]:
             return last
-        cloud = _Cloud(self, last)
+        beyond = self.stage(self.stage_of_point(point) + 1)
+        cloud = _Cloud(self, last, beyond.log_tail, beyond)
         return cloud.fitted(point, cloud.log_tail(point))
 
     def at_level(self, tail: float) -> Aim:
         """Return how to draw for a tail of some probability."""
         index = self.stage_of_level(tail)
-        return self._at_level(self.stage(index - 1), math.log(tail)) if index else self._stages[0]
+        # The stage just beyond the level has particles on both sides of it.
+        return self._at_level(self.stage(index - 1), math.log(tail), self.stage(index)) if index else self._stages[0]
 
-    def _at_level(self, last: Aim, log_tail: float) -> Aim:
+    def _at_level(self, last: Aim, log_tail: float, beyond: Aim | None = None) -> Aim:
         """Find a point that has about a given tail, on a scale that keeps inside the support."""
-        model, sign, cloud = self.model, self.sign, _Cloud(self, last, log_tail)
+        model, sign, cloud = self.model, self.sign, _Cloud(self, last, log_tail, beyond)
         start = last.point if math.isfinite(last.point) else sign * model.centre
         bounds = np.sort([sign * model.support.lower, sign * model.support.upper])
         start = float(np.clip(start, *bounds))
@@ -172,7 +121,7 @@ class Steering:
         low, high, distance = 0.0, math.inf, min(room, max(model.width, abs(start - sign * model.centre) / 2))
         for _ in range(16):
             miss = cloud.log_tail(point_at(distance)) - log_tail
-            if abs(miss) < 0.4:
+            if abs(miss) < 0.25:
                 low = distance
                 break
             low, high = (distance, high) if miss > 0 else (low, distance)
@@ -181,20 +130,22 @@ class Steering:
 
 
 class _Cloud:
-    """Particles from one stage's proposal, on which later tails are judged."""
+    """Particles from the proposal of a stage, and of the one `beyond` if that is known, on which tails are judged."""
 
-    def __init__(self, steering: Steering, last: Aim, log_tail: float | None = None) -> None:
+    def __init__(self, steering: Steering, last: Aim, log_tail: float, beyond: Aim | None) -> None:
         common, rng = steering.common, np.random.default_rng(0)
-        size = 1 if not common.count else 512 if common.count <= 2 else 2048
+        size = 1 if not common.count else 512 if common.count <= 2 else 1536
         picks, normals = (np.arange(size) + 0.5) / size, rng.standard_normal((size, common.count))
         self.steering, self.last = steering, last
-        self.depth = Aim(0, log_tail or 1.3 * last.log_tail - STAGE, last.proposal).depth
-        self.scores, self.log_ratios = last.proposal.draw(picks, normals)
+        self.depth = Aim(0, log_tail, last.proposal).depth
+        own = last.proposal, (beyond or last).proposal
+        both = Proposal(np.vstack([part.means for part in own]), np.concatenate([part.shares / 2 for part in own]))
+        self.scores, self.log_ratios = both.draw(picks, normals)
         self.state, self._scores_at = common.state(self.scores), dict[float, Array]()
 
     def _normal_scores(self, point: float) -> Array:
         if point not in self._scores_at:
-            self._scores_at[point] = self.steering.saddlepoints(self.state, point, self.depth)[1]
+            self._scores_at[point] = self.steering.book.saddlepoints(self.state, point, self.depth)[1]
         return self._scores_at[point]
 
     def log_tail(self, point: float) -> float:
@@ -214,7 +165,12 @@ class _Cloud:
         log_ratios = proposal.log_ratios(self.scores)
         plain = log_sum(self.log_ratios + log_ratios + log_chances)
         tilted = log_sum(self.log_ratios + log_ratios + 2 * log_chances + np.log1p(1.3 * np.maximum(z + 0.8, 0)))
-        return Aim(point, log_tail, proposal, bool(plain - tilted > math.log(WORTH_TILTING)))
+        costs = [self.steering.book.cost(is_tilted) for is_tilted in (False, True)]
+        # The particles see few of the rare draws that make the first large, so tilting gets the benefit of the doubt.
+        if plain - tilted > math.log(costs[1] / costs[0]) / 2:
+            return Aim(point, log_tail, proposal, is_tilted=True)
+        # Without a tilt a draw's variance is its chance, so the best proposal follows the root of that.
+        return Aim(point, log_tail, _fitted(self.scores[:, :steered], special.softmax(self.log_ratios + log_chances / 2)))
 
 
 def _fitted(scores: Array, weights: Array) -> Proposal:

@@ -5,6 +5,7 @@ Then P(S > x | f) is about Φ(−√(2 (θx − K(θ)))).
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -46,10 +47,11 @@ def _cumulants(masses: Array, values: Array, starts: Array, counts: Array, theta
 
 
 @compiled
-def saddlepoints(masses: Array, values: Array, starts: Array, counts: Array, x: float, deepest: float) -> Array:
-    """Return rows of θ ≥ 0 and of the normal score of x, for each row of masses. The search ends at score `deepest`."""
+def saddlepoints(masses: Array, values: Array, starts: Array, counts: Array, points: Array, deepest: float) -> Array:
+    """Return rows of θ ≥ 0 and of the normal score of each draw's point. The search ends at the score `deepest`."""
     found = np.zeros((2, len(masses)))
     for draw in range(len(masses)):
+        x = points[draw]
         _, mean, variance = _cumulants(masses[draw], values, starts, counts, 0.0)
         sd, theta, low, high, exponent = math.sqrt(variance), 0.0, 0.0, np.inf, 0.0
         if mean >= x or sd < 1e-100 * (x - mean):
@@ -109,13 +111,22 @@ def between(lows: Array, highs: Array, uniforms: Array, is_normal: bool) -> Arra
 
 @compiled
 def climbed(
-    tops: Array, values: Array, starts: Array, locations: Array, spreads: Array, stretch: Array, noise: Array
+    tops: Array,
+    values: Array,
+    starts: Array,
+    locations: Array,
+    residuals: Array,
+    stretch: Array,
+    rng: Any,
+    is_normal: bool,
 ) -> Array:
-    """Return the value of the rung on which each latent variable falls. It overwrites the noise."""
+    """Draw each term's noise, and return the value of the rung on which it then falls."""
+    out = np.empty(locations.shape)
     for draw in range(len(stretch)):
-        for term in range(len(spreads)):
-            latent, rung = stretch[draw] * (locations[draw, term] + spreads[term] * noise[draw, term]), starts[term]
+        for term in range(len(residuals)):
+            noise = rng.standard_normal() if is_normal else -math.log(rng.standard_exponential())
+            latent, rung = stretch[draw] * (locations[draw, term] + residuals[term] * noise), starts[term]
             while tops[rung] < latent:
                 rung += 1
-            noise[draw, term] = values[rung]
-    return noise
+            out[draw, term] = values[rung]
+    return out

@@ -65,7 +65,7 @@ def _from_draws(model: Model, options: Options) -> Margin:
     totals, masses = list[Array](), list[Array]()
     for tail in (*AIMS[::-1], 1.0):
         aim = own.at_level(tail)
-        draws = Run(own, aim).draws(replace(options, seed=options.seed.spawn(1)[0]))
+        draws = Run(own.book, aim).draws(replace(options, seed=options.seed.spawn(1)[0]))
         floor = aim.point if tail < 1 else -math.inf
         mine = (draws.totals > floor) & (draws.totals <= ceiling)
         totals, masses = [*totals, draws.totals[mine]], [*masses, draws.weights[mine] / mine.size]

@@ -13,6 +13,7 @@ from postmarg.sums.estimators import ESTIMATORS
 from postmarg.sums.estimators.base import NAMES, Estimator, Setup
 from postmarg.sums.fixed import choice, solvers
 from postmarg.sums.model import Model
+from postmarg.sums.moments import error_of_mean
 from postmarg.sums.numerics.logs import leave_one_out
 from postmarg.sums.requests.deterministic import table_error
 from postmarg.sums.requests.methods import Method, named
@@ -141,7 +142,7 @@ def _known(model: Model, request: Request) -> tuple[Results, Array]:
     if request.kind == "tail":
         results.value = np.where(request.upper, below, above).astype(float)
     elif request.kind == "stop_loss" and below.any():
-        results.value[below] = model.total.mean - x[below]
+        results.value[below], results.stderr[below] = model.total.mean - x[below], error_of_mean(model.total)
     return results, np.flatnonzero(~(below | above))
 
 

@@ -9,11 +9,12 @@ import numpy as np
 from postmarg.core.support import Support
 from postmarg.core.types import Array
 from postmarg.sums.margins.base import Margin, Precision
-from postmarg.sums.margins.tails import remainder
+from postmarg.sums.margins.tails import remainder, tail_index
 from postmarg.sums.requests.results import Results
 from postmarg.sums.requests.simulation import Kind, Request
 
 LEAST_DENSITY = 1e-6
+HEAVY_EXCESS = 3e-8  # relative: the knots of a tail with no variance lie far apart, which limits its integral
 EXACT = Precision()
 
 
@@ -62,9 +63,12 @@ def table_error(
 
     `scale` is the distance over which the tail falls, which turns an error in the tail into one in `kind`.
     """
-    error = np.zeros(len(value))
+    error, is_heavy = np.zeros(len(value)), False
     for count, margin in terms:
         own, count = margin.precision, min(count, 1e12)
+        if kind == "stop_loss" and tail_index(margin, upper=True) < 2:
+            error += HEAVY_EXCESS * np.abs(value) * (not is_heavy)
+            is_heavy = True
         if own == EXACT:
             continue
         floor = np.where(upper, own.upper, own.lower) * {"pdf": 1 / scale, "tail": 1, "stop_loss": scale}[kind]

@@ -101,7 +101,7 @@ def _at_the_lower_end(total: Total) -> tuple[float, float]:
 
 @dataclass(frozen=True, eq=False)
 class _Cells:
-    """A claim law's log masses at `nodes`, and the place of any node after which they are not known."""
+    """A claim law's log masses at `nodes`."""
 
     nodes: Array
     logs: Array
@@ -158,8 +158,10 @@ def _by_tilting(total: Total, kind: Kind, x: float, is_closed: bool) -> tuple[fl
     def cut_up(steps: Array) -> list[_Cells]:
         found = []
         for block, (low, high), cut, step in zip(blocks, ranges, cuts, steps, strict=True):
-            nodes = step * np.arange(math.floor(low / step + 0.5), math.ceil(high / step - 1e-9) + 1)
-            found.append(_Cells.of(block, nodes, step, kind == "tail" and high == cut))
+            # The node that holds all larger claims lies past the cut, so that it counts in full.
+            holds_the_rest = kind == "tail" and high == cut < true_support(block.law).upper
+            nodes = step * np.arange(math.floor(low / step + 0.5), math.ceil(high / step - 1e-9) + 1 + holds_the_rest)
+            found.append(_Cells.of(block, nodes, step, holds_the_rest))
         return found
 
     for _ in range(ZOOMS):  # close in on the claims that the tilt leaves any mass
@@ -175,9 +177,7 @@ def _by_tilting(total: Total, kind: Kind, x: float, is_closed: bool) -> tuple[fl
             pair[:] = max(pair[0], kept[0] - 3 * step), min(pair[1], kept[-1] + 3 * step)
         if (np.ptp(ranges, axis=1) >= widths / 2).all():
             break
-    nudge = 1e-3 / max(np.ptp(ranges, axis=1).max(), 1e-300)
-    bend = np.diff([_cumulant(blocks, cells, theta + k * nudge) for k in (-2, -1, 0)], 2)[0]
-    span = 24 * math.sqrt(max(bend, 0)) / nudge + 6 * np.ptp(ranges, axis=1).max()
+    span = max(_span(blocks, cells, theta), float(steps.max()))
     if not (math.isfinite(span) and all(_is_whole(*three, theta) for three in zip(blocks, cells, cuts, strict=True))):
         return math.nan, math.inf
     if unit and span < LARGEST * unit:
@@ -195,6 +195,19 @@ def _by_tilting(total: Total, kind: Kind, x: float, is_closed: bool) -> tuple[fl
     return value + (value - rough) / 3, error + 2 * abs(value - rough) + 1e-13 * abs(value) + relative + 1e-6 * (
         len(sizes) > 1
     )
+
+
+def _span(blocks: tuple[Block, ...], cells: list[_Cells], theta: float) -> float:
+    """Return the length of a circle on which the tilted sum does not wrap around."""
+    variance, reach = 0.0, 0.0
+    for block, own in zip(blocks, cells, strict=True):
+        log_mass, logs = own.tilted(theta)
+        mean, kept = np.exp(logs) @ own.nodes, own.nodes[logs > LOG_NEGLIGIBLE]
+        nearby = block.cumulant(log_mass - 1e-4 * np.arange(3))
+        count, wobble = (nearby[0] - nearby[1]) / 1e-4, 0 if block.count.is_fixed else abs(np.diff(nearby, 2)[0]) / 1e-8
+        variance += count * (np.exp(logs) @ (own.nodes - mean) ** 2) + wobble * mean**2
+        reach = max(reach, np.ptp(kept) if block.count.is_fixed else np.abs(kept).max())
+    return float(24 * np.sqrt(variance) + 8 * reach)
 
 
 def _claim_ranges(total: Total, x: float) -> Array:

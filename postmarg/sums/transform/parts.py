@@ -152,6 +152,9 @@ class Parts:
                 value += weight * np.exp(block.law.logpdf(x))
                 continue
             at = past_ties if kind == "tail" and len(block.law.atoms) else x
-            whole = block.law.tail(at, upper=True) if kind == "tail" else block.excess(at)
-            value += weight * np.maximum(whole - kept.share * read_atoms(kept.law.atoms, kind, at), 0)
+            # The part without atoms is read twice past the ties, and followed back to x.
+            points = np.array([at, at + np.nan_to_num(at - x)])
+            whole = block.law.tail(points, upper=True) if kind == "tail" else block.excess(points)
+            near, far = whole - kept.share * np.reshape(read_atoms(kept.law.atoms, kind, points.ravel()), points.shape)
+            value += weight * np.maximum(near + np.clip(near - far, -1e-8 * near, 1e-8 * near), 0)
         return value

@@ -5,7 +5,7 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from postmarg.sums.copulas.factors import Factors
+from postmarg.sums.copulas.factors import FactorModel, Factors
 
 
 @pytest.mark.parametrize(("correlation", "n"), [(0.0, 4), (0.6, 1), (0.6, 5), (-0.2, 5)])
@@ -18,6 +18,26 @@ def test_a_shared_correlation_has_the_factors_of_its_matrix(correlation, n):
         assert factors.solve(values) == pytest.approx(np.linalg.solve(matrix, values))
         assert factors.precision == pytest.approx(np.linalg.inv(matrix))
         assert factors.inverse_diagonal == pytest.approx(np.diag(np.linalg.inv(matrix)))
+
+
+@pytest.mark.parametrize("first", [0.3, 1.0])
+def test_loadings_have_the_factors_of_their_matrix(first):
+    rng = np.random.default_rng(0)
+    loadings, values = np.vstack([[first, 0], rng.uniform(-0.6, 0.6, (11, 2))]), rng.normal(size=(12, 3))
+    factors, matrix = FactorModel(None, 12, loadings), np.where(np.eye(12), 1, loadings @ loadings.T)
+    assert factors.log_determinant == pytest.approx(np.linalg.slogdet(matrix)[1])
+    assert factors.solve(values) == pytest.approx(np.linalg.solve(matrix, values))
+    assert factors.inverse_diagonal == pytest.approx(np.diag(np.linalg.inv(matrix)))
+    assert factors.mix(np.eye(14)) @ factors.mix(np.eye(14)).T == pytest.approx(matrix)
+    found, residuals = Factors(matrix, 12).split
+    assert found.shape == (12, 2)
+    assert found @ found.T + np.diag(residuals**2) == pytest.approx(matrix)
+
+
+def test_a_shared_correlation_draws_without_its_matrix():
+    factors = Factors(0.3, 200)
+    for root in (factors.mix(np.eye(200)), factors.mix_evenly(np.eye(200))):
+        assert root @ root.T == pytest.approx(factors.matrix)
 
 
 @pytest.mark.parametrize("correlation", [1.0, -0.25])

@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import integrate, stats
 
@@ -198,6 +199,27 @@ def test_plot_and_progress(capsys):
 def test_importing_sums_loads_no_heavy_library():
     code = "import sys, postmarg.sums; assert not {'arviz', 'pymc', 'xarray', 'matplotlib'} & set(sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_own_draws_give_tails_and_risk_measures_as_precisely_as_a_contrast():
+    x = np.random.default_rng(0).gamma(2, size=(4, 2500, 5))
+    own, law, levels = sums.SampledSum(x, 1 / x - 1, bounds=(0, None)), stats.gamma(10), np.array([0.5, 0.99])
+    at = law.ppf(levels)
+    assert_agrees(own.pdf(at), law.pdf(at), 1e-3)
+    assert_agrees(own.cdf(at), levels, 1e-4)
+    assert_agrees(own.sf(at), 1 - levels, 1e-3)
+    assert_agrees(own.quantile(levels), at, 1e-4)
+    assert_agrees(own.expected_shortfall(levels), 10 * stats.gamma(11).sf(at) / (1 - levels), 2e-3)
+    assert_agrees(own.stop_loss(-3), 13, 1e-4)
+    assert_agrees(own.pdf(at[0], shift=0), law.pdf(at[0]), 0.02)
+    with pytest.warns(PostmargWarning, match="outermost draws"):
+        assert not own.expected_shortfall(1 - 1e-7).reliable
+
+
+def test_own_draws_are_paired_by_label():
+    x = pd.DataFrame(np.random.default_rng(0).normal(size=(4000, 2)) * [1, 3], columns=["a", "b"])
+    own = sums.SampledSum(x, (-x / [1, 9])[["b", "a"]], weights=pd.Series({"b": 1, "a": 4}))
+    assert_agrees(own.quantile(0.9), 5 * stats.norm.ppf(0.9), 1e-3)
 
 
 def test_own_mcmc_draws_with_weights():

@@ -170,7 +170,9 @@ class _Cloud:
         if plain - tilted > math.log(costs[1] / costs[0]) / 2:
             return Aim(point, log_tail, proposal, is_tilted=True)
         # Without a tilt a draw's variance is its chance, so the best proposal follows the root of that.
-        return Aim(point, log_tail, _fitted(self.scores[:, :steered], special.softmax(self.log_ratios + log_chances / 2)))
+        return Aim(
+            point, log_tail, _fitted(self.scores[:, :steered], special.softmax(self.log_ratios + log_chances / 2))
+        )
 
 
 def _fitted(scores: Array, weights: Array) -> Proposal:

@@ -31,6 +31,7 @@ from postmarg.sums.transform.solvers import why_not_fft
 from postmarg.sums.transform.term import CompoundTerm
 from postmarg.sums.transform.total import Block, Total
 
+BODY_WIDTHS = 2.5  # from the middle, within which neither tail is small
 MOST_STEMS = 100_000  # units across a plot
 
 
@@ -405,11 +406,17 @@ class Compound(Term, Answering):
         if self._portfolio.claims.is_discrete:
             raise InputError("The claims are discrete, so the sum has no density. Use pmf.")
 
-    def _results(self, kind: Kind, points: Array, options: Options) -> tuple[Request, Results]:
+    def _results(
+        self, kind: Kind, points: Array, options: Options, side: bool | None = None
+    ) -> tuple[Request, Results]:
         units = points / self._unit
         if self._portfolio.discrete:  # 0.3 / 0.1 is not quite 3
             units = np.where(np.isclose(units, np.round(units), rtol=1e-12, atol=0), np.round(units), units)
-        request = request_at(self._portfolio, kind, units)
+        request, portfolio = request_at(self._portfolio, kind, units), self._portfolio
+        if side is not None and options.method in ("auto", "fft") and (request.upper == side).any():
+            # Across the body, the grid of the side that was asked for serves the other side's points too.
+            is_near = np.abs(units - portfolio.centre) < BODY_WIDTHS * portfolio.width
+            request = replace(request, upper=np.where(is_near & (not portfolio.discrete), side, request.upper))
         results: Results = replace(evaluate(self._portfolio, request, options), points=points)
         request = replace(request, points=points)
         if options.is_auto:

@@ -19,6 +19,7 @@ from postmarg.sums.requests.simulation import Outcome, Request, simulate
 
 PROBES = 5  # points on each side of the median at which candidates are tried
 TRIAL_STREAMS = 8
+MARKOV = 1e3  # a positive, unbiased run is so many times too high less than once in so many
 REFERENCE = ESTIMATORS["asmussen_kroese_symmetric"]
 
 
@@ -88,9 +89,15 @@ def choose(model: Model, request: Request, options: Options, size: int) -> Array
     plain = np.array([outcome.plain_stderr for outcome in outcomes])
     usable = np.array([not outcome.problem for outcome in outcomes])[:, None] & (value > 0)
     at_least = np.where(sound & usable, value - 4 * np.maximum(stderr, plain), 0).max(axis=0)
+    # By Markov's inequality, even a run that rests on one draw is seldom many times too high.
+    is_positive = np.array([rival.name != "sensitivity" for rival in rivals])[:, None] & (request.kind != "stop_loss")
+    at_least = np.maximum(at_least, np.where(usable & is_positive, value, 0).max(axis=0) / MARKOV)
     trusted = sound & usable & (value + 4 * stderr >= at_least)
     # Where none can be trusted yet, the one that is nearest to it has the best chance in a full run.
-    nearly = np.where(usable, effective, -1).argmax(axis=0) == np.arange(len(rivals))[:, None]
+    nearly = (
+        np.where(usable & (value >= at_least / MARKOV**0.5), effective, -1).argmax(axis=0)
+        == np.arange(len(rivals))[:, None]
+    )
     # A few scrambles measure the gain from Sobol points badly, so it is shrunk towards none.
     relative = (stderr ** (2 / 3) * plain ** (1 / 3) / value) ** 2 * sizes[:, None] + 1e-16
     variance = np.where(trusted, relative, np.where(nearly & ~trusted.any(axis=0), 1, np.inf))

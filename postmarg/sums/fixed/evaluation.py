@@ -26,6 +26,7 @@ from postmarg.sums.transform.solvers import Fourier
 GOOD_ENOUGH = 1e-3  # a larger relative error goes on to the next deterministic method
 DEFAULT_WORK = 2e7  # in units of drawing one term: about half a second
 MOST_WITH_MATRICES = 1000  # terms, up to which "auto" tries the estimators that factorise a matrix
+MOST_KINDS = 256  # of closed-form terms for those, which call each kind in turn; a tabulated one counts for 16
 PRECISE = 0.01  # in a book, a larger relative error of theirs goes on to "factor"
 BEYOND_SCIPY = (
     "this is smaller than a margin's own functions resolve. "
@@ -50,7 +51,10 @@ def with_fitting_name(model: Model, options: Options) -> Options:
 
 def suits_small_methods(model: Model, kind: Kind) -> bool:
     """Say whether "auto" tries the estimators of `choice`. Up to a point, they do well on a smooth book too."""
-    return not model.is_book or (model.n <= MOST_WITH_MATRICES and kind != "stop_loss" and model.is_unbroken)
+    if not model.is_book:
+        return True
+    is_quick = model.n <= MOST_WITH_MATRICES and sum(group.margin.cost**2 for group in model.groups) <= MOST_KINDS
+    return is_quick and kind != "stop_loss" and model.is_unbroken
 
 
 def evaluate(model: Model, request: Request, options: Options) -> Results:

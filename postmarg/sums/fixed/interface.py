@@ -456,7 +456,9 @@ class Sum(Term, Answering):
         if self.model.total.is_discrete:
             raise InputError("Every term is discrete, so the sum has no density. Use pmf.")
 
-    def _results(self, kind: Kind, points: Array, options: Options) -> tuple[Request, Results]:
+    def _results(
+        self, kind: Kind, points: Array, options: Options, side: bool | None = None
+    ) -> tuple[Request, Results]:
         request = request_at(self.model, kind, points)
         if kind == "stop_loss" and not self.model.total.has_mean(upper=True):
             return request, replace(Results.exact(points, np.inf), notes=[risk.INFINITE_MEAN])

@@ -22,8 +22,10 @@ class Answering(ABC):
     _says_which = True  # whether the notes name the method that "auto" chose at each point
 
     @abstractmethod
-    def _results(self, kind: Kind, points: Array, options: Options) -> tuple[Request, Results]:
-        """Answer at increasing points. A tail is the smaller one, which the request names."""
+    def _results(
+        self, kind: Kind, points: Array, options: Options, side: bool | None = None
+    ) -> tuple[Request, Results]:
+        """Answer at increasing points. A tail is the one that the request names: the smaller, or the `side` asked for."""
 
     @abstractmethod
     def _far(self, request: Request, options: Options) -> Results:
@@ -103,7 +105,7 @@ class Answering(ABC):
         points, order = distinct(check_points(x))
 
         def compute(options: Options) -> Estimate:
-            request, results = self._results(kind, points, options)
+            request, results = self._results(kind, points, options, upper)
             if upper is not None:
                 results.complement(request.upper != upper)
             return results.estimate(order, say_which=self._says_which and options.is_auto)

@@ -15,7 +15,7 @@ from postmarg.sums.requests.results import Results
 from postmarg.sums.requests.simulation import Request
 
 MOST_DRAWS, FEWEST_DRAWS = 4096, 128
-MOST_VALUES = 2**18  # drawn in all: a few milliseconds
+VALUES, MOST_VALUES = 2**16, 2**18  # drawn in all: a millisecond or two, unless that would be too few sums
 BODY = 0.01
 CONTRADICTED = (
     "a crude run through SciPy's own sampler disagrees with this answer. Check that each law's pdf, cdf, ppf and rvs "
@@ -38,8 +38,10 @@ class CrudeReference:
     @cached_property
     def _totals(self) -> Array:
         """Sorted sums, or none if they would take too long. The seed is fixed, so a call's own does not matter."""
-        size = min(int(MOST_VALUES / max(self.cost, 1)), MOST_DRAWS)
-        return np.sort(self.plain(np.random.default_rng(0), size)) if size >= FEWEST_DRAWS else np.empty(0)
+        if self.cost * FEWEST_DRAWS > MOST_VALUES:
+            return np.empty(0)
+        size = int(np.clip(VALUES / max(self.cost, 1), FEWEST_DRAWS, MOST_DRAWS))
+        return np.sort(self.plain(np.random.default_rng(0), size))
 
     def _contradicts(self, low: Array, high: Array, cdf: Array, error: Array | float) -> Array:
         """Say where the cdf cannot equal some value anywhere between two points."""

@@ -3,7 +3,7 @@
     log P(S > x) = K(θ) − θx + log E_θ[exp(−θ (S − x)); S > x].
 
 Each claim law is cut into cells whose masses are kept as logarithms, and is tilted to the saddlepoint θ. Under the
-tilt x is an ordinary point, which the transform reaches with all its digits. Two sizes of cell give the error.
+tilt x is an ordinary point, which the transform reaches with all its digits. Three sizes of cell give the error.
 """
 
 import math
@@ -183,18 +183,19 @@ def _by_tilting(total: Total, kind: Kind, x: float, is_closed: bool) -> tuple[fl
     if unit and span < LARGEST * unit:
         sizes = [(unit, fft.next_fast_len(int(span / unit) + 8, real=True))]
     else:  # the point lies on a node
-        step = abs(x) / (2 * math.ceil(abs(x) * CELLS / span / 2)) if abs(x) > span / CELLS else span / CELLS
-        sizes = [(step * k, fft.next_fast_len(int(span / step / k) + 8, real=True)) for k in (1, 2)]
+        step = abs(x) / (4 * math.ceil(abs(x) * CELLS / span / 4)) if abs(x) > span / CELLS else span / CELLS
+        sizes = [(step * k, fft.next_fast_len(int(span / step / k) + 8, real=True)) for k in (1, 2, 4)]
     readings = []
     for step, size in sizes:
         cells = cut_up(np.full(len(blocks), step))
         theta = _saddlepoint(blocks, cells, x, theta)
         readings.append(_inverted(blocks, cells, kind, x, theta, step, size, len(sizes) == 1))
-    (value, error), rough = readings[0], readings[-1][0]
-    relative = sum(block.law.precision.relative * (1 + block.claims) for block in blocks)
-    return value + (value - rough) / 3, error + 2 * abs(value - rough) + 1e-13 * abs(value) + relative + 1e-6 * (
-        len(sizes) > 1
-    )
+    (value, error), relative = readings[0], sum(b.law.precision.relative * (1 + b.claims) for b in blocks)
+    if len(readings) > 1:  # Richardson's extrapolation
+        fine, middle, rough = (own for own, _ in readings)
+        value = fine + (fine - middle) / 3
+        error += abs(value - middle - (middle - rough) / 3) + abs(fine - middle) / 10 + 1e-6
+    return value, error + 1e-13 * abs(value) + relative
 
 
 def _span(blocks: tuple[Block, ...], cells: list[_Cells], theta: float) -> float:

@@ -70,6 +70,9 @@ class Grids:
             _improve(best, grid, x)
         # Where the highest point gains nothing, its neighbours seldom do; planning for each would take too long.
         lowest = wanted[-1] if grid else wanted[len(wanted) // 2]
+        if window and not grid and len(wanted) > 2 and self._is_covered(wanted).all():
+            last = self.lay_out(wanted[0], wanted[0])  # if the lowest gains nothing either, none between will
+            lowest = wanted[0] if last and self._has_as_good(last, stage.step(last)) else lowest
         untried &= (x < lowest) | (x > wanted[-1]) | (~self._is_covered(x) & (x < wanted[-1]) & (len(wanted) < 32))
         if window:
             stage.settled.append((lowest - window.scale / 50, wanted[-1] + window.scale / 50))

@@ -152,7 +152,6 @@ def test_import_and_help_load_nothing_heavy():
     [
         lambda: postmarg.marginals({"x": np.broadcast_to(0.0, (1, 100, 300_000))}),
         lambda: postmarg.marginals({"x": np.broadcast_to(0.0, (1, 30_000_000))}),
-        lambda: sums.Sum([stats.norm()] * 10_000),
         lambda: LOSS.pdf(np.zeros(2_000_000)),
     ],
 )

@@ -33,7 +33,7 @@ def positions(wanted: Any, own: Any, wanted_name: str, own_name: str) -> Array:
     if wanted.equals(own):
         return np.arange(len(own))
     missing, extra = wanted[~_is_among(wanted, own)], own[~_is_among(own, wanted)]
-    if len(missing) and len(wanted) == len(own) and (is_unnamed(wanted) or is_unnamed(own)):
+    if len(missing) == len(wanted) == len(own) and (is_unnamed(wanted) or is_unnamed(own)):
         named, unnamed = (own_name, wanted_name) if is_unnamed(wanted) else (wanted_name, own_name)
         warn(f"There are labels on {named} but only row numbers on {unnamed}, so they are paired by position.")
         return np.arange(len(own))

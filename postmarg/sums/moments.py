@@ -32,7 +32,7 @@ _POINTS, _WEIGHTS = special.roots_sh_legendre(3)
 _NORMAL = Normal("norm", 1, 0, 1)
 LOG_NEGLIGIBLE_PART = 28  # below the largest part of the variance: a factor of 10¹²
 LEAST_DEPTH = 6.0  # in normal score
-ROUGH = "The error of this moment is over 1% of its size, as happens where a tail is barely light enough to have one."
+ROUGH = "The error of this moment is over 1% of its size, as a tail is nearly too heavy, or a layer is too far out."
 MAY_CANCEL = (
     "A term lacks this moment, but perfect dependence may cancel its tail against another's. "
     "For a loss net of a cover, write that as a Layer of the same law, with a correlation of 1."
@@ -68,7 +68,8 @@ def mean_of(total: Total) -> Estimate:
         if math.isinf(total.mean):
             return Estimate(total.mean, 0.0, "exact", notes=("A term has an infinite mean.",))
         error = error_of_mean(total)
-        return judged(total.mean, error, "exact", abs(total.mean) if error <= 0.01 * abs(total.mean) else total.width)
+        may_be_zero = total.support.lower < 0 < total.support.upper and error > 0.01 * abs(total.mean)
+        return judged(total.mean, error, "exact", total.width if may_be_zero else abs(total.mean))
 
 
 def judged(value: float, error: float, method: str, size: float) -> Estimate:

@@ -50,7 +50,7 @@ def _sums(point: float, run: Run, slab: Slab) -> Array:
     slack, weights = float(model.slack(point)), np.exp(log_weights)
 
     def by_batch(table: Array) -> Array:
-        return table.reshape(slab.batches, -1, *table.shape[1:]).sum(axis=1)
+        return table.reshape(slab.batches, len(table) // slab.batches, *table.shape[1:]).sum(axis=1)
 
     def sides(at: Array) -> list[Array]:
         return [at > point + slack, np.abs(at - point) <= slack]
@@ -67,10 +67,11 @@ def _sums(point: float, run: Run, slab: Slab) -> Array:
             continue
         rungs = np.flatnonzero(ladders.values)
         owners, values = ladders.owners[rungs], ladders.values[rungs]
+        counted = np.minimum(values, caps[chunk.rows[owners]])
         others = (
             weights[:, None] if chunk.log_ratios is None else np.exp(log_weights[:, None] - chunk.log_ratios)[:, owners]
         )
         masses = ladders.given(model.common, slab.state)[:, rungs] * others
         for side, is_there in enumerate(sides(totals[:, None] - chunk.terms[:, owners] + values)):
-            np.add.at(found[:, side].T, chunk.rows[owners], (by_batch(masses * is_there) * values).T)
+            np.add.at(found[:, side].T, chunk.rows[owners], (by_batch(masses * is_there) * counted).T)
     return found

@@ -264,7 +264,13 @@ class Convolution(Solver):
             readings.append(ladders.by_term(found * ladders.values) / (1 - level))
         value = readings[0][0]
         error = np.abs(value - readings[0][1]) * (count > 0) + 2 * np.abs(value - readings[-1][0])
-        if not self.layout.is_exact:  # two lattices may agree on one term by chance, but not on its neighbours in size
+        if not self.layout.is_exact:
+            # Atoms that nearly tie at the quantile share a cell of both lattices, so which of them counts is unknown.
+            cell, law = round((value_at_risk - self.lattices[0].origin) / self.layout.step), rule.laws[-1][0]
+            near, around = (law[max(cell - reach, 0) : cell + reach + 1] for reach in (3, 30))
+            lump = max(near.sum() - len(near) * around.mean(), 0) / (1 - level) * (cell > 0)
+            error += min(lump, 1) / 4 * np.sqrt(np.abs(value - ladders.lows) * ladders.spans)
+            # Two lattices may agree on one term by chance, but not on its neighbours in size.
             error = np.maximum(
                 error, ndimage.uniform_filter1d(error / (np.abs(value) + 1e-300), 5).clip(0, 1) * np.abs(value)
             )

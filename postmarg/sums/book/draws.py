@@ -28,7 +28,7 @@ MOST_FACTOR_VALUES = 2**23  # in a slab
 WORK = 1.5e8  # that "auto" spends, in loans drawn: about a second
 FEWEST_DRAWS, MOST_DEFAULT, MOST_DRAWS = 2**12, 2**17, 2**24  # all totals are held at once
 FAR = 10  # gaps to the point, at which a term of a sum with no lower bound is capped
-MATTERS = 1e-6  # of the tail: the least probability beyond a term's cap for which its excess is added exactly
+MATTERS = 1e-12  # of the tail: the least probability beyond a term's cap for which its excess is added exactly
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +123,9 @@ class Run:
                     yield Chunk(part.rows, terms, None, part)
                     continue
                 uniforms, masses = rng.random(locations.shape), part.given(common, state)
-                rungs, log_ratios = tilts.tilted_rungs(masses, part.values, part.starts, slab.theta, uniforms)
+                rungs, log_ratios = tilts.tilted_rungs(
+                    masses, own.capped(part, self.aim.point), part.starts, slab.theta, uniforms
+                )
                 if is_exact:
                     yield Chunk(part.rows, part.values[rungs], log_ratios, part)
                     continue
@@ -188,12 +190,12 @@ def caps_for(model: Model, point: float, log_tail: float) -> tuple[Array, Array]
         return caps, excesses
     for group in model.groups:
         law = group.margin
-        if law.support.finite[1]:
-            continue
         if model.support.finite[0]:
             cap = law.support.lower + max(point - model.support.lower, model.width)
         else:
             cap = law.median + FAR * (abs(point - model.centre) + model.width)
-        if law.tail(np.array([cap]), upper=True)[0] > MATTERS * math.exp(log_tail) / model.n:
+        if law.support.upper <= cap:
+            continue
+        if len(law.atoms) or law.tail(np.array([cap]), upper=True)[0] > MATTERS * math.exp(log_tail) / model.n:
             caps[group.rows], excesses[group.rows] = cap, stop_loss_of(law)(np.array([cap]))[0]
     return caps, excesses

@@ -54,9 +54,18 @@ class Book:
         """The ladders of the terms that have few values."""
         return exact_ladders(self.model, np.flatnonzero(self.is_exact).tolist(), self.sign)
 
+    def _gap(self, point: float) -> float:
+        return max(point - self.sign * self.model.centre, self.model.width)
+
+    def capped(self, ladders: Ladders, point: float) -> Array:
+        """Return the values to tilt by. A term counts for little more than bridging the gap, or it would take all."""
+        is_usual = ladders.masses == ladders.by_term(ladders.masses, np.maximum)[ladders.owners]
+        usual = ladders.by_term(np.where(is_usual, ladders.values, -np.inf), np.maximum)
+        return np.minimum(ladders.values, usual[ladders.owners] + 1.05 * self._gap(point))
+
     def rough(self, rows: Array, point: float = math.inf, depth: float = 0.0) -> list[Ladders]:
         """Return ladders of some other terms: short ones for a point, or else fine ones."""
-        gap, found = max(point - self.sign * self.model.centre, self.model.width), []
+        gap, found = self._gap(point), []
         order = rows[np.argsort(self.group_of[rows], kind="stable")]
         for own in np.split(order, np.flatnonzero(np.diff(self.group_of[order])) + 1) if len(rows) else ():
             group = self.model.groups[self.group_of[own[0]]]
@@ -103,8 +112,9 @@ class Book:
         ladders = joined(self._sampled_exact + self.rough(sample.rows[~self.is_exact[sample.rows]], point, depth))
         masses, counts = ladders.given(self.common, state), sample.counts[ladders.rows]
         extra, constant = self._calibration(ladders, counts)
-        points = point - masses @ (ladders.values * extra[ladders.owners]) - constant
-        return tilts.saddlepoints(masses, ladders.values, ladders.starts, counts, points, depth + 2)
+        values = self.capped(ladders, point)
+        points = point - masses @ (values * extra[ladders.owners]) - constant
+        return tilts.saddlepoints(masses, values, ladders.starts, counts, points, depth + 2)
 
     def _calibration(self, ladders: Ladders, counts: Array) -> tuple[Array, float]:
         """Return the least extra count of each sampled term, and a constant, that give the whole book's means."""

@@ -3,7 +3,7 @@
 An atom on the value at risk counts in part, as it does in the shortfall (Tasche, 2002), so the shares add up to that.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -122,6 +122,7 @@ def allocate(terms: Terms, levels: Array, options: Options) -> Allocation:
         found[:, k] = _at_one_level(terms, quantiles.ordered([k]), results, k, options)
     order = order.reshape(levels.shape)
     value, stderr, whole = found[0, order], found[1, order], results.estimate(order)
+    total = replace(totals.estimate(order), reliable=whole.reliable, notes=whole.notes)
     if terms.labels is not None:
         import pandas as pd
 
@@ -129,7 +130,7 @@ def allocate(terms: Terms, levels: Array, options: Options) -> Allocation:
             pd.DataFrame(own, levels, terms.labels) if levels.ndim else pd.Series(own, terms.labels)
             for own in (value, stderr)
         )
-    return Allocation(value, stderr, whole.method, whole.reliable, whole.notes, whole.dof, totals.estimate(order))
+    return Allocation(value, stderr, whole.method, whole.reliable, whole.notes, whole.dof, total)
 
 
 def _at_one_level(terms: Terms, quantile: Results, totals: Results, k: int, options: Options) -> Array:
@@ -137,6 +138,9 @@ def _at_one_level(terms: Terms, quantile: Results, totals: Results, k: int, opti
     model, count, level, point = terms.whole, len(terms.laws), float(quantile.points[0]), float(quantile.value[0])
     total, own = float(totals.value[k]), slice(len(terms.kept))
     found, deviations = np.zeros((2, count)), np.zeros((1, count))
+    if model.support.lower == model.support.upper:
+        found[0, terms.kept] = model.bounds[0, own]
+        return found
     if terms.events:
         found = _of_events(terms, level, quantile, options)
     if len(terms.kept) == 1 or (len(terms.kept) and len(model.groups) == 1 and model.copula.exchangeable):

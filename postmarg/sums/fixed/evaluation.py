@@ -128,7 +128,7 @@ def far_logarithms(model: Model, request: Request, options: Options) -> Results:
         x, upper = float(request.points[index]), bool(request.upper[index])
         if x == model.support.lower and not model.has_atoms:
             results.stderr[index], results.doubts[index] = 0.0, ""
-        elif is_convolved and (found := far_in_a_book.log_tail(model, x, upper))[1] <= far.TOLERANCE * abs(found[0]):
+        elif is_convolved and (found := far_in_a_book.log_tail(model, x, upper))[1] < far.TOLERANCE * abs(found[0]):
             results.value[index], results.stderr[index] = found
             results.methods[index], results.doubts[index] = "convolution", ""
     return results

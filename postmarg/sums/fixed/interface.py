@@ -87,8 +87,8 @@ class Sum(Term, Answering):
         ----------
         rates : sequence or Series of float
             The mean number of times that each event happens in the period.
-        losses : sequence or Series of laws
-            The loss each time. One frozen SciPy distribution with array parameters stands for all.
+        losses : sequence or Series of laws or numbers
+            The loss each time. One law, which may be a SciPy distribution with array parameters, stands for all.
 
         Returns
         -------
@@ -103,7 +103,12 @@ class Sum(Term, Answering):
         """
         values, laws, labels = events_of(rates, losses)
         counts = members(stats.poisson(values), "rates")
-        events: Any = [Compound(count, law) for count, law in zip(counts, laws, strict=True)]
+        events: Any = []
+        try:
+            events.extend(map(Compound, counts, laws))
+        except InputError as error:
+            name = len(events) if labels is None else labels[len(events)]
+            raise InputError(f"Event {name!r}: {error} Drop any event that has no loss.") from error
         if labels is not None:
             import pandas as pd
 

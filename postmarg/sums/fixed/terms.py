@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from postmarg.sums.events.rows import Rows, rows_among
 from postmarg.sums.events.severity import severity_of
 from postmarg.sums.margins.base import Margin
 from postmarg.sums.margins.derived import Layered, moved
+from postmarg.sums.margins.discrete import Discrete
 from postmarg.sums.margins.laws import as_margin, uncovered
 from postmarg.sums.margins.scipy_laws import has_array_parameters, members, with_parameters
 from postmarg.sums.model import Model
@@ -105,6 +107,8 @@ class Terms:
 
 
 def _weighted(margin: Margin, weight: float) -> Margin:
+    if margin.support.lower == margin.support.upper:  # a constant needs no table
+        margin = Discrete(np.array([margin.support.lower]), np.ones(1))
     return margin.weighted(weight) if isinstance(margin, CompoundTerm) else moved(margin, 0, weight)
 
 
@@ -184,7 +188,9 @@ def _checked(weights: Any, count: int) -> Array:
 
 def events_of(rates: Any, losses: Any) -> tuple[Array, list[Any], Any]:
     """Return the rates of an event table, the law of each event's loss, and their labels or None."""
-    laws, own_labels = laws_of(losses, "losses")
+    is_shared = not (isinstance(losses, Iterable) or has_array_parameters(losses))
+    laws, own_labels = ([losses] * np.size(by_label.values_of(rates)), None) if is_shared else laws_of(losses, "losses")
+    laws = [{float(law): 1.0} if isinstance(law, Real) else law for law in laws]
     labels, orders = by_label.aligned({"losses": own_labels, "rates": by_label.labels_of(rates)}, [])
     try:
         values = np.array(by_label.values_of(rates), dtype=float)[orders.get("rates", ...)]

@@ -22,7 +22,10 @@ def true_support(margin: Margin) -> Support:
         return Support(*sorted(margin.loc + margin.scale * end for end in (own.lower, own.upper)))
     if isinstance(margin, Discrete) and margin.source:
         law, shift = margin.source
-        return Support(*(float(end) + shift for end in law.support()))
+        lower, upper = (float(end) + shift for end in law.support())
+        # SciPy's support also holds values that have no probability, as when p = 0.
+        is_cut = margin.probabilities[[0, -1]] < 1e-100
+        return Support(lower if is_cut[0] else margin.support.lower, upper if is_cut[1] else margin.support.upper)
     if isinstance(margin, Layered):
         own = true_support(margin.base)
         return Support(*margin.image(np.array([own.lower, own.upper])).tolist())

@@ -25,7 +25,7 @@ class Answering(ABC):
     def _results(
         self, kind: Kind, points: Array, options: Options, side: bool | None = None
     ) -> tuple[Request, Results]:
-        """Answer at increasing points. A tail is the one that the request names: the smaller, or the `side` asked for."""
+        """Answer at increasing points. The request names each tail: the smaller, or the `side` asked for."""
 
     @abstractmethod
     def _far(self, request: Request, options: Options) -> Results:

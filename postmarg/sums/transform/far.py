@@ -75,7 +75,7 @@ def logarithms(total: Total, request: Request) -> Results:
                 "fft",
                 _by_tilting(side, request.kind, (x if upper else -x) - side.shift, not upper),
             )
-        if error <= TOLERANCE * abs(value):
+        if error <= TOLERANCE * abs(value) and math.isfinite(error):
             results.value[index], results.stderr[index] = value, error
             results.methods[index], results.doubts[index] = method, ""
     return results

@@ -87,3 +87,8 @@ def test_labels_come_back_and_a_weight_of_zero_gets_nothing():
 def test_an_infinite_mean_is_refused():
     with pytest.raises(InputError, match="infinite mean"):
         sums.Sum([stats.lomax(0.9), stats.expon()]).allocate(0.9)
+
+
+def test_exposures_that_nearly_tie_get_an_honest_error():
+    book = sums.Sum(stats.bernoulli(np.full(60, 0.05)), weights=np.repeat([100001, 250000], 30))
+    assert_agrees(book.allocate(0.99, replications=2**14, rng=0), np.repeat([8401.941, 43893.148], 30), 0.03)

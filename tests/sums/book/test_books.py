@@ -68,8 +68,8 @@ def test_exposures_with_no_common_unit_are_spread_with_an_honest_error():
 )
 def test_sampling_the_factors_agrees_with_integrating_them(copula):
     book = sums.Sum(stats.bernoulli(CHANCES[:40] * 4), copula, EXPOSURES[:40] * np.where(np.arange(40) % 9, 1, -1))
-    at = book.quantile([0.01, 0.5, 0.999], method="convolution").value
-    for name in ("sf", "stop_loss", "pmf"):
+    atoms = book.quantile([0.01, 0.5, 0.999], method="convolution").value
+    for name, at in (("sf", atoms - 0.5), ("stop_loss", atoms - 0.5), ("pmf", atoms)):
         exact = getattr(book, name)(at, method="convolution", rel_error=1e-4)
         assert_agrees(getattr(book, name)(at, method="factor", replications=2**14, rng=0), exact.value, 0.15, 1e-4)
 
@@ -154,3 +154,23 @@ def test_a_moment_with_a_useless_error_is_flagged():
 def test_bad_loadings_are_refused(loadings, message):
     with pytest.raises(InputError, match=message):
         sums.Gaussian.from_loadings(loadings)
+
+
+@pytest.mark.parametrize(("chance", "exposure"), [(1e-5, 1000), (1e-7, 10**6)])
+def test_a_rare_huge_loan_counts_in_the_shortfall(chance, exposure):
+    loadings = np.zeros((201, 3))
+    loadings[:200, 0], loadings[200] = 0.4, [0, 0.3, 0.3]
+    book = sums.Sum(
+        stats.bernoulli([0.01] * 200 + [chance]), sums.Gaussian.from_loadings(loadings), [1] * 200 + [exposure]
+    )
+    law, values = one_factor_law(np.full(200, 0.01), np.full(200, 0.4), np.ones(200, int)), np.arange(201)
+    masses, values = np.append(law * (1 - chance), law * chance), np.append(values, values + exposure)
+    exact = min(x + masses @ np.maximum(values - x, 0) / 0.001 for x in range(60))
+    shares = book.allocate(0.999, method="factor", replications=2**13, rng=2)
+    assert_agrees(shares.total, exact, 0.01)
+    assert_agrees(shares[200], chance * exposure / 0.001, 0.01)
+
+
+def test_loans_that_never_or_always_default_keep_an_exact_top():
+    found = sums.Sum(stats.bernoulli([0, 1, 0.5, 0.5])).logsf(3)
+    assert (found.value, found.stderr, found.reliable) == (-np.inf, 0, True)

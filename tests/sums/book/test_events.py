@@ -89,3 +89,13 @@ def test_bad_tables_are_refused():
         sums.Sum.from_events([0.1], stats.expon(scale=[1, 2]))
     with pytest.raises(InputError, match="invalid parameters"):
         sums.Sum.from_events([0.1, 1], stats.beta([1, -2], 3))
+    with pytest.raises(InputError, match="Event 'b'"):
+        sums.Sum.from_events(pd.Series([1, 1], ["a", "b"]), stats.beta(1, 2, scale=[2, 0]))
+
+
+def test_fixed_losses_a_shared_law_and_rates_of_zero():
+    assert_agrees(sums.Sum.from_events([0.1, 0.2], [10, 20]).mean(), 5, 1e-12)
+    assert_agrees(sums.Sum.from_events([0.1, 0.2], stats.expon(scale=10)).mean(), 3, 1e-12)
+    assert sums.Sum.from_events([0, 0], stats.expon(scale=[1, 2])).allocate(0.99).value.tolist() == [0, 0]
+    found = sums.Sum.from_events([0, 1], stats.expon(scale=[1, 2])).allocate(0.99, replications=4096, rng=0)
+    assert found.value == pytest.approx([0, found.total.value])

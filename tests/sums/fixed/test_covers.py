@@ -48,6 +48,11 @@ def test_two_lines_each_net_of_a_shared_cover():
     assert_agrees(net.expected_shortfall(0.9), plain.expected_shortfall(0.9).value, 1e-6)
 
 
+def test_a_layer_beyond_a_simulated_law_is_flagged():
+    with pytest.warns(PostmargWarning, match="too far out"):
+        assert not sums.Sum([sums.Layer(BOOKS["three factors"][0], 149)]).mean().reliable
+
+
 def test_infinite_moments_that_may_cancel_are_flagged():
     with pytest.warns(PostmargWarning, match="may cancel"):
         assert not sums.Sum([stats.lomax(0.9), stats.pareto(0.9)], sums.Gaussian(1), [1, -1]).mean().reliable

@@ -43,6 +43,8 @@ def test_labels_that_do_not_match_are_named():
         sums.Sum(MARGINS, weights=WEIGHTS.rename({"equity": "stocks"}))
     with pytest.raises(InputError, match="only in margins: 'equity'"):
         sums.Sum(MARGINS, sums.Gaussian(MATRIX.iloc[:2, :2]))
+    with pytest.raises(InputError, match="only in margins: 0; only in weights: 3"):
+        sums.Sum(MARGINS.reset_index(drop=True), weights=WEIGHTS.set_axis([3, 2, 1]))
     with pytest.raises(InputError, match="repeat"):
         sums.Sum(MARGINS.set_axis(list("aab")), weights=WEIGHTS.set_axis(list("baa")))
     with pytest.raises(InputError, match="Give margins labels too"):

@@ -13,13 +13,17 @@ if TYPE_CHECKING:
     from postmarg.core.estimate import Estimate
     from postmarg.joint import pairs
     from postmarg.plots.corner import plot_corner
+    from postmarg.plots.forest import plot_forest
     from postmarg.plots.marginals import plot_overlay
     from postmarg.posterior.bayes.savage_dickey import BayesFactor
+    from postmarg.posterior.inputs.pairwise import pairwise
     from postmarg.posterior.marginal.marginal import Marginal
     from postmarg.posterior.marginal.marginals import Marginals
     from postmarg.posterior.marginal.paper import to_latex, to_markdown
     from postmarg.posterior.pairs.collection import Pairs
     from postmarg.posterior.pairs.pair import Pair, Region
+    from postmarg.prediction import predictions
+    from postmarg.priors import plot_prior_posterior
     from postmarg.storage import load
 
 __all__ = [
@@ -36,8 +40,12 @@ __all__ = [
     "load",
     "marginals",
     "pairs",
+    "pairwise",
     "plot_corner",
+    "plot_forest",
     "plot_overlay",
+    "plot_prior_posterior",
+    "predictions",
     "random_walk",
     "to_latex",
     "to_markdown",
@@ -58,8 +66,12 @@ _HOMES = {
     "load": "storage",
     "marginals": "api",
     "pairs": "joint",
+    "pairwise": "posterior.inputs.pairwise",
     "plot_corner": "plots.corner",
+    "plot_forest": "plots.forest",
     "plot_overlay": "plots.marginals",
+    "plot_prior_posterior": "priors",
+    "predictions": "prediction",
     "random_walk": "adapters.samplers.metropolis",
     "to_latex": "posterior.marginal.paper",
     "to_markdown": "posterior.marginal.paper",

@@ -17,7 +17,7 @@ from postmarg.core.progress import tell
 from postmarg.core.types import Seed
 from postmarg.core.workers import count_workers
 from postmarg.posterior.checks.arrangement import arranged
-from postmarg.posterior.inputs.contrasts import select_with_contrasts, sums_among
+from postmarg.posterior.inputs.contrasts import Contrasts, select_with_contrasts, sums_among
 from postmarg.posterior.inputs.draws import Draws
 from postmarg.posterior.inputs.functions import with_constraint, with_derived
 from postmarg.posterior.inputs.reweighting import reweighted, settled, with_checked_weights
@@ -45,7 +45,7 @@ def marginals(
     bounds: Mapping[str, Any] | None = None,
     circular: str | Sequence[str] | Mapping[str, float] | None = None,
     weights: Any = None,
-    contrasts: Sequence[str] | Mapping[str, Any] | None = None,
+    contrasts: Contrasts = None,
     var_names: str | Sequence[str] | None = None,
     filter_vars: str | None = None,
     coords: Mapping[str, Any] | None = None,
@@ -56,7 +56,7 @@ def marginals(
     client: Any = None,
     rng: Seed = None,
     group: str = "posterior",
-    derived: Mapping[str, Callable[..., Any]] | None = None,
+    derived: Mapping[str, Any] | None = None,
     log_density: Any = None,
     discard: float = 0,
     thin: int = 1,
@@ -91,6 +91,7 @@ def marginals(
         the source has. False says that a column with a name such as "weight" is a parameter.
     contrasts : list or dict, optional
         Weighted sums to add, such as ``["beta[a] - beta[b]"]`` or ``{"total": {"a": 1, "b": 0.5}}``.
+        `pairwise` gives all those of a factor.
     var_names, filter_vars, coords : optional
         Select variables and elements, as in ArviZ. `var_names` may also hold labels and contrasts.
     method : {"auto", "stein", "conditional", "surrogate", "smooth", "sensitivity", "kde"}
@@ -112,7 +113,8 @@ def marginals(
         The group of the trace to read, such as "prior". A PyMC model then gives the gradients of its prior.
     derived : dict, optional
         Functions of one draw to add, such as ``{"ratio": lambda p: p["a"] / p["b"]}``. Each gets a mapping
-        from names to NumPy values, and returns a number or an array. They use the gradients where they can.
+        from names and labels to NumPy values, and returns a number or an array. A Series, a DataArray or a dict
+        gives its labels. They use the gradients where they can.
     log_density : array, str or callable, optional
         Without gradients: the log posterior of the values as given, up to a constant. It is an array shaped
         (chain, draw), the name of a variable or a statistic, or a function of one draw. Every continuous variable
@@ -182,7 +184,7 @@ def reading(arguments: Mapping[str, Any]) -> dict[str, Any]:
 def read_selected(
     trace: Any,
     *,
-    contrasts: Sequence[str] | Mapping[str, Any] | None = None,
+    contrasts: Contrasts = None,
     var_names: str | Sequence[str] | None = None,
     filter_vars: str | None = None,
     coords: Mapping[str, Any] | None = None,

@@ -49,15 +49,21 @@ def kde(values: Array) -> tuple[Array, Array, float]:
     return np.asarray(grid), np.asarray(density), float(bandwidth)
 
 
-def convergence(chains: Array) -> tuple[float, float]:
-    """Return the rank-normalised R-hat, and the smaller of the bulk and the tail ESS."""
+def diagnostics(chains: Array) -> tuple[float, float, float]:
+    """Return the bulk ESS, the tail ESS and the rank-normalised R-hat."""
     if len(chains) == 1:
         chains = chains[0, : chains.size // 2 * 2].reshape(2, -1)
     az = arviz()
     with own_filters():
         warnings.simplefilter("ignore")  # constant chains divide by zero; the caller reports them
-        ess = min(az.ess(chains, method="bulk"), az.ess(chains, method="tail", prob=(0.05, 0.95)))
-        return float(az.rhat(chains)), float(ess)
+        bulk, tail = az.ess(chains, method="bulk"), az.ess(chains, method="tail", prob=(0.05, 0.95))
+        return float(bulk), float(tail), float(az.rhat(chains))
+
+
+def convergence(chains: Array) -> tuple[float, float]:
+    """Return the R-hat, and the smaller of the bulk and the tail ESS."""
+    bulk, tail, r_hat = diagnostics(chains)
+    return r_hat, min(bulk, tail)
 
 
 def setting(name: str) -> Any:
@@ -70,3 +76,12 @@ def default_probability(prob: float | None) -> float:
     if prob is not None and np.ndim(prob):
         raise InputError(f"prob must be one number, but got {prob!r}. Ask once for each.")
     return float(check_probability(setting("stats.ci_prob") if prob is None else prob, "prob"))
+
+
+def trace_of(posterior: Any) -> Any:
+    """Return ArviZ's own container around a Dataset of draws."""
+    import xarray as xr
+
+    return (
+        arviz().InferenceData(posterior=posterior) if is_legacy() else xr.DataTree.from_dict({"posterior": posterior})
+    )

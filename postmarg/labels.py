@@ -73,3 +73,14 @@ def _decoded(label: Any) -> Any:
         case {"date": text}:
             return datetime.date.fromisoformat(text)
     return label
+
+
+def frame_to_json(frame: pd.DataFrame) -> list[Any]:
+    """Return a table's index, the names of its columns, and those."""
+    return [to_json(own.to_numpy()) for own in (frame.index, frame.columns, *(own for _, own in frame.items()))]
+
+
+def frame_from_json(parts: list[Any]) -> pd.DataFrame:
+    """Undo `frame_to_json`."""
+    index, names, *columns = (from_json(*own) for own in parts)
+    return pd.DataFrame(dict(zip(names, columns, strict=True)), index)

@@ -84,7 +84,9 @@ def _result(index: Entry, arrays: ArrayReader) -> Marginals:
             {dim: labels.from_json(*axis) for dim, axis in entry["coords"].items()},
             np.array(entry["elements"], dtype=np.intp),
             tuple(entry["labels"]),
+            entry.get("is_added", False),
         )
         for entry in index["variables"]
     )
-    return Marginals(marginals, index["skipped"], selections, cautions, source=index.get("source", ""))
+    data = labels.frame_from_json(index["data"]) if index.get("data") else None
+    return Marginals(marginals, index["skipped"], selections, cautions, source=index.get("source", ""), data=data)

@@ -33,6 +33,7 @@ NOT_EVALUATED = (
 NO_BURN_IN = (
     "discard= was not applied: these rows are no chain, so their start is no burn-in and their weights need it."
 )
+CENTRED = "Bambi's prior draws hold the centred intercept, which is not the posterior's. Pass model= to uncentre it."
 OTHER_GROUP = "The model's gradients belong to the posterior, not to this group. Pass gradients= to use your own."
 
 
@@ -60,7 +61,7 @@ def to_draws(
     added = {"weights": weights, "log_weights": log_weights}
     if isinstance(source, Draws):
         return with_bounds(with_angles(_weighted(source, added), circular), bounds)
-    if _comes_from(source, "numpyro") and gradients is None and log_density is None:
+    if comes_from(source, "numpyro") and gradients is None and log_density is None:
         model = source
     will_be_thinned = bool(thinning or discard) or thin != 1
     trace, gradients, log_density = _trace(source, gradients, added, log_density, group, will_be_thinned)
@@ -101,10 +102,21 @@ def to_draws(
         independent=trace.independent,
     )
     if "prior" in trace.groups and draws.prior_draws is None:
-        draws = replace(draws, prior_draws=lambda rng: trace.prior_tables())
+        draws = replace(draws, prior_draws=lambda rng: _stored_prior(trace))
+    if group == "prior" and model is None and _centred_intercepts(trace):
+        draws = replace(draws, cautions=(*draws.cautions, CENTRED))
     draws = with_angles(with_angles(with_weights(draws, trace), circular), trace.periods)
     own = {name: pair for name, pair in trace.bounds.items() if not _is_angle(draws, name)}
     return with_bounds(draws, {**own, **(bounds or {})} if isinstance(bounds, Mapping | None) else bounds)
+
+
+def _centred_intercepts(trace: Trace) -> list[str]:
+    is_bambi = trace.posterior.attrs.get("modeling_interface") == "bambi"
+    return [str(name) for name in trace.posterior if is_bambi and str(name).endswith("Intercept")]
+
+
+def _stored_prior(trace: Trace) -> dict[str, Any]:
+    return {name: table for name, table in trace.prior_tables().items() if name not in _centred_intercepts(trace)}
 
 
 def _is_angle(draws: Draws, name: str) -> bool:
@@ -143,21 +155,21 @@ def _trace(
 
 def _opened(source: Any, group: str, will_be_thinned: bool) -> Any:
     """Turn files, tables and samplers' own objects into something that `as_trace` reads."""
-    if _comes_from(source, "numpyro"):
+    if comes_from(source, "numpyro"):
         from postmarg.adapters.samplers.numpyro import trace_of
 
         return trace_of(source)
-    if _comes_from(source, "emcee"):
+    if comes_from(source, "emcee"):
         return emcee.from_sampler(source)
-    if _comes_from(source, "cobaya") and hasattr(source, "to_getdist"):
+    if comes_from(source, "cobaya") and hasattr(source, "to_getdist"):
         return cobaya.from_collection(source)
-    if _comes_from(source, "bilby"):
+    if comes_from(source, "bilby"):
         return bilby.from_result(source)
     if isinstance(source, pd.DataFrame) and anesthetic.owns(source):
         return anesthetic.from_frame(source)
-    if _comes_from(source, "getdist"):
+    if comes_from(source, "getdist"):
         return getdist.from_samples(source)
-    if _comes_from(source, "cmdstanpy"):
+    if comes_from(source, "cmdstanpy"):
         source = files_of(source)
     if isinstance(source, str | os.PathLike):
         source = [source]
@@ -192,21 +204,25 @@ def _with_gradients(trace: Trace, model: Any, gradients: Any, progress: bool | N
 
 def _from_model(trace: Trace, model: Any, progress: bool | None, group: str) -> Draws:
     """Heavy libraries load only here."""
-    if _comes_from(model, "pymc") and group in ("posterior", "prior"):
+    if comes_from(model, "pymc") and group in ("posterior", "prior"):
         from postmarg.adapters.samplers.pymc import from_pymc
 
         return from_pymc(trace, model, progress, prior=group == "prior")
-    if not (stan.is_stans(model) or any(_comes_from(model, package) for package in ("pymc", "numpyro", "bambi"))):
+    if not (stan.is_stans(model) or any(comes_from(model, package) for package in ("pymc", "numpyro", "bambi"))):
         raise InputError(
             "model must be a PyMC or Bambi model, NumPyro's MCMC object, or Stan's executable or program, "
             f"but got a {type(model).__name__}. "
             "A function that gives gradients goes in gradients=."
         )
+    if group == "prior" and comes_from(model, "bambi"):
+        from postmarg.adapters.samplers.bambi import prior_of_bambi
+
+        return Draws(prior_of_bambi(trace, model), trace.chain_lengths, advice=OTHER_GROUP)
     if group != "posterior":
         return Draws(trace.variables(), trace.chain_lengths, advice=OTHER_GROUP)
     if stan.is_stans(model):
         raise InputError("The trace has gradients of its own. Leave out model=.")
-    if _comes_from(model, "numpyro"):
+    if comes_from(model, "numpyro"):
         from postmarg.adapters.samplers.numpyro import from_numpyro
 
         return from_numpyro(trace, model)
@@ -215,7 +231,8 @@ def _from_model(trace: Trace, model: Any, progress: bool | None, group: str) -> 
     return from_bambi(trace, model, progress)
 
 
-def _comes_from(thing: Any, package: str) -> bool:
+def comes_from(thing: Any, package: str) -> bool:
+    """Say whether an object is of one of a package's classes, without importing that."""
     return any(kind.__module__.partition(".")[0] == package for kind in type(thing).__mro__)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from postmarg import arviz_compat
-from postmarg.core.errors import InputError, warn
+from postmarg.core.errors import InputError, listing, unknown_name, warn
 from postmarg.core.types import Array
 from postmarg.plots.corner_options import references
 from postmarg.plots.logarithmic import LABEL, Choice, Logarithmic, check_choice, is_logarithmic, shown
@@ -26,6 +26,7 @@ from postmarg.plots.panels import (
     show_cautions,
 )
 from postmarg.plots.protocols import Marginal
+from postmarg.plots.ticks import use_logarithms
 
 COLOURS = {"smooth": GREEN, "conditional": PURPLE}
 HEADROOM, MARGIN = 1.08, 0.03
@@ -49,12 +50,7 @@ def plot_marginals(
     if compare not in (None, "kde"):
         raise InputError(f'compare must be "kde" or None, but got {compare!r}.')
     check_choice(log, result)
-    if not isinstance(ref_val, Real | Mapping | None):
-        raise InputError(f"ref_val must be one number, or a dict of them by label, but got {ref_val!r}.")
-    labels, marks = (
-        capped(result),
-        references(ref_val, list(result), [*result, *(ref_val if isinstance(ref_val, Mapping) else ())]),
-    )
+    labels, marks = capped(result), _marks(ref_val, list(result))
     axes = panels(len(labels), ax, figsize)
     for panel, label in zip(axes, labels, strict=True):
         (marginal,) = _for_axis(panel, [result[label]], log)
@@ -72,6 +68,45 @@ def plot_marginals(
             _mark(panel, marginal, marks[label])
     legend(axes, own_figure=ax is None)
     show_cautions(axes, [caution for label in labels for caution in result[label].cautions], own_figure=ax is None)
+    return axes
+
+
+def _marks(ref_val: Any, labels: list[str]) -> dict[str, float]:
+    """Return the value to mark by label. One dict may serve several selections, so a spare name only warns."""
+    if not isinstance(ref_val, Real | Mapping | None):
+        raise InputError(f"ref_val must be one number, or a dict of them by label, but got {ref_val!r}.")
+    if isinstance(ref_val, Mapping):
+        owners = {label: label.partition("[")[0] for label in labels}
+        unknown = [name for name in ref_val if name not in {*labels, *owners.values()}]
+        if unknown and len(unknown) == len(ref_val):
+            raise unknown_name(unknown[0], labels, "marginal, named in ref_val=,")
+        if unknown:
+            warn(f"ref_val names {listing(map(repr, unknown))}, which this result does not hold.")
+        ref_val = {label: ref_val.get(label, ref_val.get(owner)) for label, owner in owners.items()}
+    return references(ref_val, labels, labels)
+
+
+def plot_priors(
+    result: Mapping[str, Marginal], priors: Mapping[str, Any], ax: Any, prob: float, figsize: Any, log: Choice
+) -> Array:
+    """Draw each marginal with its prior, which is a marginal too, has a `logpdf`, or is None."""
+    check_choice(log, result)
+    axes = panels(len(result), ax, figsize)
+    for panel, (label, own) in zip(axes, result.items(), strict=True):
+        (marginal,) = _for_axis(panel, [own], log)
+        x, prior = line_grid(marginal), priors[label]
+        draw_band(panel, x, marginal.quietly("pdf", x), prob, BLUE, "posterior")
+        stretch = np.log(10) * x if isinstance(marginal, Logarithmic) else 1.0
+        if hasattr(prior, "logpdf"):
+            panel.plot(x, np.exp(prior.logpdf(x)) * stretch, color=ORANGE, linewidth=1.5, linestyle="--", label="prior")
+        elif prior is not None:
+            draw_band(
+                panel, x, shown(prior, isinstance(marginal, Logarithmic)).quietly("pdf", x), prob, ORANGE, "prior"
+            )
+            panel.lines[-1].set_linestyle("--")
+        frame(panel, marginal, x)
+    legend(axes, own_figure=ax is None)
+    show_cautions(axes, [caution for own in result.values() for caution in own.cautions], own_figure=ax is None)
     return axes
 
 
@@ -130,7 +165,8 @@ def _for_axis(ax: Axes, marginals: list[Marginal], log: Choice) -> list[Marginal
     """Set the scale of a panel, and return its marginals as that scale shows them."""
     logarithmic = any(is_logarithmic(m, log) for m in marginals) and all(is_logarithmic(m, True) for m in marginals)
     if logarithmic:
-        ax.set(xscale="log", ylabel=LABEL)
+        use_logarithms(ax)
+        ax.set_ylabel(LABEL)
     return [shown(marginal, logarithmic) for marginal in marginals]
 
 

@@ -8,13 +8,14 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+from matplotlib import rcParams
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
-from matplotlib.ticker import Formatter, Locator
+from matplotlib.ticker import Formatter, Locator, NullFormatter
 
 from postmarg.core.types import Array
 
-MOST_TICKS = 5
+MOST_TICKS, MOST_ON_A_PANEL = 5, 8  # in a corner plot, and on a panel that stands alone
 SPACE, OVERHANG = 0.6, 0.25  # in font sizes: between two labels, and how far one may reach past its panel
 STEPS = (1, 2, 2.5, 3, 4, 5)  # times a power of ten
 QUARTERS = np.array([0.25, 0.18, 0.32])  # of an axis, or nearly
@@ -97,8 +98,8 @@ class Labels(Formatter):
 class Ticks(Locator):
     """The most round values whose labels neither meet nor reach a neighbouring panel, at the axis's present size."""
 
-    def __init__(self, labels: Labels, font_size: float) -> None:
-        self.labels, self.font_size = labels, font_size
+    def __init__(self, labels: Labels, font_size: float, most: int = MOST_TICKS) -> None:
+        self.labels, self.font_size, self.most = labels, font_size, most
         self._latest: tuple[Any, Array] = (None, np.empty(0))
 
     def __call__(self) -> Any:
@@ -119,7 +120,7 @@ class Ticks(Locator):
             # Every axis would lose its tick at a bound, so the lower end keeps one that is short.
             kept |= (np.abs(places) < 1e-9) & (halves <= 0.5 + OVERHANG)
             values, places, halves = values[kept], places[kept], halves[kept]
-            if len(values) <= MOST_TICKS and (np.diff(places) > halves[1:] + halves[:-1] + SPACE).all():
+            if len(values) <= self.most and (np.diff(places) > halves[1:] + halves[:-1] + SPACE).all():
                 if len(values) > 1:
                     return values
                 best = best if len(best) else values
@@ -129,17 +130,28 @@ class Ticks(Locator):
         """Yield sets of ticks, from the densest down, and the less round ones last."""
         if (unit := self.labels.unit) is None:
             decades = np.arange(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
+            if self.most > MOST_TICKS and 3 * low < high < 20 * low:
+                yield np.outer(10.0**decades, (1, 1.5, 2, 3, 5, 7)).ravel()
             if high > 4 * low:
                 yield from (np.outer(10.0**decades, own).ravel() for own in ((1, 2, 5), (1, 3)) if len(decades) < 5)
                 yield from (10.0 ** decades[decades % every == 0] for every in range(1, len(decades)))
             unit = Unit()
-        power = math.floor(math.log10((high - low) / (MOST_TICKS + 1)))
+        power = math.floor(math.log10((high - low) / (self.most + 1)))
         for factors in (USUAL_STEPS, STEPS):
             for step in (factor * 10.0**own for own in (power, power + 1) for factor in factors):
                 first, last = math.ceil((low - unit.origin) / step - 1e-9), math.floor((high - unit.origin) / step)
-                if 0 <= last - first <= MOST_TICKS + 1:
+                if 0 <= last - first <= self.most + 1:
                     yield unit.origin + step * np.arange(first, last + 1)
         # Two long labels have room only near the quarters of the axis.
         for step in (10.0 ** (power + 1), 5 * 10.0**power, 10.0**power, 10.0 ** (power - 1)):
             for places in product(QUARTERS, 1 - QUARTERS):
                 yield unit.origin + step * np.round((low - unit.origin + (high - low) * np.array(places)) / step)
+
+
+def use_logarithms(ax: Any) -> None:
+    """Give a panel a logarithmic x axis. Under a decade, Matplotlib's own labels would run into each other."""
+    labels, font = Labels(None), FontProperties(size=rcParams["xtick.labelsize"]).get_size_in_points()
+    ax.set_xscale("log")
+    ax.xaxis.set(
+        major_formatter=labels, major_locator=Ticks(labels, font, MOST_ON_A_PANEL), minor_formatter=NullFormatter()
+    )

@@ -4,6 +4,7 @@ Bambi samples a centred intercept and standardised group offsets, but returns th
 intercept and drops the offsets. Both are put back for the PyMC model underneath.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,16 +12,16 @@ import numpy as np
 from pytensor.graph.traversal import ancestors
 
 from postmarg.adapters.samplers.pymc import aligned, from_ordered
+from postmarg.adapters.traces.alignment import in_model_order
 from postmarg.adapters.traces.trace import Trace, table
 from postmarg.core.errors import InputError
-from postmarg.core.types import Array, Seed
+from postmarg.core.types import Array
 from postmarg.posterior.inputs.draws import Draws, Variable
 
 
 def from_bambi(trace: Trace, model: Any, progress: bool | None) -> Draws:
     """Return the variables that Bambi reports, with gradients from its PyMC model."""
-    if not model.built:
-        raise InputError("The Bambi model has not been built. Call model.build() first.")
+    _check_built(model)
     return aligned(trace, model.backend.model, lambda ordered: _from_ordered(ordered, model, progress))
 
 
@@ -48,13 +49,51 @@ def _from_ordered(trace: Trace, model: Any, progress: bool | None) -> Draws:
     variables = {name: draws.variables[name] for name in reported}
     for name, terms, means in centrings:
         variables[name] = _uncentred(reported[name], [draws.variables[n] for n in (name, *terms)], means)
-    centred, sample = {name for name, _, _ in centrings}, draws.prior_draws
+    for name, levels in _levels(model, variables).items():
+        variables[name] = replace(variables[name], levels=levels)
+    sample = draws.prior_draws
+    return replace(
+        draws, variables=variables, prior_draws=lambda rng: _uncentred_prior(sample(rng) if sample else {}, model)
+    )
 
-    def prior_draws(rng: Seed) -> dict[str, Array]:
-        # The prior is stated for the centred intercept, which is not the one reported.
-        return {name: values for name, values in (sample(rng) if sample else {}).items() if name not in centred}
 
-    return replace(draws, variables=variables, prior_draws=prior_draws)
+def prior_of_bambi(trace: Trace, model: Any) -> dict[str, Variable]:
+    """Return the variables of Bambi's prior draws, with the intercept that its posterior reports."""
+    _check_built(model)
+    graph, variables = model.backend.model, trace.variables()
+    ordered, orders = in_model_order(trace.posterior, graph.named_vars_to_dims, graph.coords)
+    tables = _uncentred_prior({name: table(ordered[name]) for name in variables}, model)
+    return {
+        name: replace(own, values=tables[name][:, orders.get(name, slice(None))])
+        for name, own in variables.items()
+        if name in tables
+    }
+
+
+def _uncentred_prior(tables: Mapping[str, Array], model: Any) -> dict[str, Array]:
+    """The prior is stated for the centred intercept. Without its slopes, it has no draws that are of use."""
+    found = dict(tables)
+    for name, terms, means in _centrings(model):
+        if (centred := found.pop(name, None)) is not None and set(terms) <= set(tables):
+            found[name] = centred - _shift([np.asarray(tables[term]) for term in terms], means)
+    return found
+
+
+def _levels(model: Any, variables: Mapping[str, Variable]) -> dict[str, dict[str, Array]]:
+    """Return each factor's coding: for each level, the weights on the coefficients that give its effect."""
+    found = {}
+    for component in model.backend.distributional_components.values():
+        for term in component.component.common_terms.values():
+            parts, name = list(getattr(term.term, "components", [])), term.alias or term.name
+            coding = getattr(parts[0], "contrast_matrix", None) if len(parts) == 1 else None
+            if coding is not None and name in variables and len(coding.matrix.T) == (*variables[name].shape, 1)[0]:
+                found[name] = dict(zip(map(str, parts[0].levels), np.asarray(coding.matrix, dtype=float), strict=True))
+    return found
+
+
+def _check_built(model: Any) -> None:
+    if not model.built:
+        raise InputError("The Bambi model has not been built. Call model.build() first.")
 
 
 def _centrings(model: Any) -> list[tuple[str, list[str], Array]]:

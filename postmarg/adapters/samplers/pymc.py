@@ -82,7 +82,7 @@ def from_ordered(trace: Trace, model: Any, progress: bool | None, prior: bool = 
             model,
             (model[name], *shapes),
             data,
-            lambda: _compile(inputs, shapes, model.replace_rvs_by_values([model[name]]), data),
+            lambda: compile_for_tables(inputs, shapes, model.replace_rvs_by_values([model[name]]), data),
         )
 
     draws = model_draws(
@@ -105,7 +105,7 @@ def _gradient(
     # The rewrite keeps the gradient of a numerically stable form, as PyMC's own samplers do.
     log_p = pm.pytensorf.rewrite_pregrad(model.logp(vars=model.free_RVs if prior else None))
     slopes = pt.grad(log_p, inputs[:continuous], disconnected_inputs="ignore") if continuous else []
-    return _compile(inputs, shapes, [log_p, *slopes], data)
+    return compile_for_tables(inputs, shapes, [log_p, *slopes], data)
 
 
 def _remembered(model: Any, key: tuple[Any, ...], data: dict[Any, Any], build: Callable[[], Any]) -> Any:
@@ -191,7 +191,7 @@ def _unconstrained(
         outputs = [*(pt.cast(_plain(u).shape, "float64") for u in forward), *forward]
         sizes = [variables[rv.name].shape for rv in given]
         function = _remembered(
-            model, ("forward", *sizes), data, lambda: _compile(list(given.values()), sizes, outputs, data)
+            model, ("forward", *sizes), data, lambda: compile_for_tables(list(given.values()), sizes, outputs, data)
         )
         table = function(np.hstack([np.asarray(variables[rv.name].values) for rv in given]))
         start = 0
@@ -216,7 +216,7 @@ def _as_type_of(variable: Any, tensor: Any) -> Any:
     return variable.type.filter_variable(tensor)
 
 
-def _compile(
+def compile_for_tables(
     inputs: Sequence[Any], shapes: Sequence[Shape], outputs: Sequence[Any], data: dict[Any, Any]
 ) -> Callable[..., Array]:
     """Return a function from a table of flattened inputs to a table of flattened outputs.

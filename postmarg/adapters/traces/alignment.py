@@ -91,6 +91,7 @@ def _reordered(found: Variable, reported: Variable, order: Array) -> Variable:
         values=found.values[:, order],
         bounds=found.bounds[order],
         coordinates=found.coordinates[order],
+        levels={level: weights[order] for level, weights in found.levels.items() if len(weights) == len(order)},
         function=function and (lambda at, rows: function(at, rows)[:, order]),
         log_prior=log_prior and (lambda element, x: log_prior(int(order[element]), x)),
     )

@@ -14,8 +14,7 @@ from postmarg.core.batches import Z_LIMIT
 from postmarg.core.errors import InputError
 from postmarg.core.support import Support
 from postmarg.core.types import Array, Seed
-from postmarg.posterior.inputs.contrasts import contrast
-from postmarg.posterior.inputs.draws import Draws, Variable
+from postmarg.posterior.inputs.draws import Draws, Variable, with_values
 from postmarg.posterior.inputs.validation import FEWEST_DRAWS
 from postmarg.posterior.marginal.marginal import Marginal
 from postmarg.posterior.marginal.pipeline import marginal_of
@@ -100,18 +99,25 @@ def cut_to(prior: ExactPrior, support: Support, name: str) -> ExactPrior:
     )
 
 
+def prior_of_model(
+    draws: Draws, variable: Variable, element: int, posterior: Marginal, rng: Seed, is_needed: bool = False
+) -> ExactPrior | Marginal | None:
+    """Return the prior that the model states, or else that of its draws. Too few are an error if it `is_needed`."""
+    if variable.log_prior is not None:
+        stated = ExactPrior(partial(variable.log_prior, element), Support(), "the model")
+        return cut_to(stated, _room(posterior), posterior.label)
+    values = _model_draws(draws, variable, element, rng)
+    if values is None or not (is_needed or (len(values) >= FEWEST_DRAWS and np.isfinite(values).all())):
+        return None
+    return _from_draws(values, posterior)
+
+
 def find_prior(
     draws: Draws, variable: Variable, element: int, posterior: Marginal, given: Any, null: Null, rng: Seed
 ) -> tuple[Prior, str]:
     """Return the best available prior, and a note if it is contradicted."""
     passed = None if given is None else _passed(given, posterior)
-    of_model: ExactPrior | Marginal | None = None
-    if variable.log_prior is not None:
-        stated = ExactPrior(partial(variable.log_prior, element), Support(), "the model")
-        of_model = cut_to(stated, _room(posterior), posterior.label)
-    elif (values := _model_draws(draws, posterior.label, rng)) is not None:
-        # Too few of them are no obstacle to a prior that the user gave.
-        of_model = _from_draws(values, posterior) if passed is None or len(values) >= FEWEST_DRAWS else None
+    of_model = prior_of_model(draws, variable, element, posterior, rng, is_needed=passed is None)
     if of_model is None and passed is None:
         raise InputError(
             f"The prior of {posterior.label!r} is not known. Pass prior= with a SciPy distribution, its density at "
@@ -218,8 +224,8 @@ def _wrapped(prior: ExactPrior, period: float) -> ExactPrior:
     )
 
 
-def _model_draws(draws: Draws, name: str, rng: Seed) -> Array | None:
-    """Return the prior draws of a label or a contrast, from the trace or else from the model, if there are any.
+def _model_draws(draws: Draws, own: Variable, element: int, rng: Seed) -> Array | None:
+    """Return the prior draws of one element, from the trace or else from the model, if there are any.
 
     Neither source knows of a bound or a transform that cuts the prior, so draws that break one are dropped whole.
     """
@@ -227,11 +233,9 @@ def _model_draws(draws: Draws, name: str, rng: Seed) -> Array | None:
         tables = draws.prior_draws(rng) if draws.prior_draws else {}
     except Exception:  # a distribution may have a density, but no way to draw from it
         return None
-    variables = {n: replace(v, values=tables[n], function=None) for n, v in draws.variables.items() if n in tables}
-    try:
-        values = contrast(Draws(variables, (0,)), name, {name: 1} if name in variables else name).values.ravel()
-    except InputError:
+    if own.name not in tables:
         return None
+    values, variables = np.asarray(tables[own.name])[:, element], with_values(draws.variables, tables)
     allowed = np.ones(len(values), dtype=bool)
     for variable in variables.values():
         if variable.wraps_at is None and np.isfinite(variable.bounds).any():

@@ -28,6 +28,12 @@ PRECISE = 0.01  # a relative error that conditional Monte Carlo is not asked to 
 IMPRECISE = 0.3  # the relative error at which the log of an estimate is no longer near normal
 NEGLIGIBLE_SIDE = -7  # the log of a share: a side that holds a thousandth of the other cannot spoil their sum
 PICKLED_POINTS, LOG_ZERO = 1000, -1e3  # of a prior's table: finer than a plot, with a log whose exponential is zero
+# A pole is sought between the nearest 2√n prior draws and eight times as many. A cusp is allowed its own rise.
+INNER_DRAWS, WINDOWS, POLE_Z = 2.0, 8, 3.0
+POLE = (
+    "The prior seems to have a pole at {:g}, as that of a group effect τ·z has at zero, so the Savage–Dickey ratio "
+    "does not exist. Test an interval instead, as in ref_val=(low, high)."
+)
 TOO_FAR = (
     "The null lies in the far tail of the {}, which has too few draws there: this value is extrapolated, "
     "and may be off by many orders of magnitude. {}"
@@ -172,6 +178,9 @@ def savage_dickey_ratio(
                 (-1, _mass(prior, half, lambda: None, "prior")),
             ]
 
+        if not isinstance(prior, ExactPrior | float) and _is_at_a_pole(posterior, null):
+            parts[0] = 1, replace(parts[0][1], doubt=POLE.format(null))
+
     sources = [m for m in (posterior, prior) if isinstance(m, Marginal) and not m.reliable]
     doubts = [part.doubt for _, part in parts if part.doubt] + [note for m in sources for note in m.notes]
     source = prior.source if isinstance(prior, ExactPrior) else "prior=" if isinstance(prior, float) else "prior draws"
@@ -184,6 +193,13 @@ def savage_dickey_ratio(
         BATCHES - 1,
     )
     return BayesFactor(posterior.label, null, log_bf10, posterior, prior)
+
+
+def _is_at_a_pole(posterior: Marginal, at: float) -> bool:
+    """A likelihood makes no pole, so one in the posterior is the prior's."""
+    if not getattr(posterior.density, "has_pole", False):
+        return False
+    return bool(np.abs(posterior.density.scale.draws(posterior.support.unconstrain(np.array([at]))))[0] < 1)
 
 
 def _logged(estimate: Estimate, doubt: str) -> LogValue:
@@ -258,7 +274,8 @@ def _odds(
 
 def _prior_density(prior: Prior, at: float, label: str) -> LogValue:
     if isinstance(prior, Marginal):
-        return _density(prior, at, lambda: None, "prior")
+        found = _density(prior, at, lambda: None, "prior")
+        return replace(found, doubt=POLE.format(at)) if _rises_without_end(prior, at) else found
     log_density = float(np.log(prior) if isinstance(prior, float) else prior.logpdf(np.array([at]))[0])
     if not math.isfinite(log_density):
         raise InputError(
@@ -266,6 +283,17 @@ def _prior_density(prior: Prior, at: float, label: str) -> LogValue:
             "does not exist. Test an interval instead, as in ref_val=(low, high)."
         )
     return LogValue(log_density, 0.0)
+
+
+def _rises_without_end(prior: Marginal, at: float) -> bool:
+    """Say whether the prior draws are clearly denser next to a point than around it, as they are at a pole."""
+    distances = np.sort(np.abs(prior.draws - at))
+    inner = int(INNER_DRAWS * len(distances) ** 0.5)
+    outer = min(WINDOWS * inner, len(distances) // 4)
+    if inner >= outer:
+        return False
+    log_ratio = math.log(inner / outer * distances[outer] / (distances[inner] + 1e-300) + 1e-300)
+    return log_ratio > POLE_Z * math.sqrt(1 / inner - 1 / outer) + math.log1p(outer / len(distances) / 2)
 
 
 def _prior_odds(prior: Prior, null: tuple[float, float], label: str) -> LogValue:

@@ -1,16 +1,20 @@
 """Weighted sums of elements, such as "beta[a] - beta[b]": the paper's sum estimator, applied to a posterior."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from postmarg.core.errors import InputError, unknown_name
-from postmarg.core.types import Array
-from postmarg.posterior.inputs.draws import Draws, Variable, read_columns
-from postmarg.posterior.inputs.selection import Selection, select
+from postmarg.core.types import Array, Seed
+from postmarg.posterior.inputs.draws import Draws, Table, Variable, read_columns, with_values
+from postmarg.posterior.inputs.pairwise import Pairwise
+from postmarg.posterior.inputs.selection import Selection, labels_of, select
+
+Contrasts: TypeAlias = str | Pairwise | Sequence[str | Pairwise] | Mapping[str, Any] | None
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 # A sign, a factor, a label (whose brackets may hold signs), and a divisor.
@@ -28,7 +32,7 @@ class Term:
 
 def select_with_contrasts(
     draws: Draws,
-    contrasts: Sequence[str] | Mapping[str, Any] | None,
+    contrasts: Contrasts,
     var_names: str | Sequence[str] | None,
     filter_vars: str | None,
     coords: Mapping[str, Any],
@@ -41,31 +45,62 @@ def select_with_contrasts(
         for name in names or []
         if not filter_vars and name not in draws.variables and not name.startswith("~") and re.search(r"[-+−*\[]", name)
     ]
-    listed = [contrasts] if isinstance(contrasts, str) else contrasts or []
-    extra = dict(listed) if isinstance(listed, Mapping) else {text: text for text in listed}
+    extra = _by_name(contrasts, draws.variables)
     for name in extra:
         if name in draws.variables:
             raise InputError(f"The contrast {name!r} has the name of a variable. Give it another.")
     added = {name: contrast(draws, name, terms) for name, terms in ({text: text for text in written} | extra).items()}
-    draws = replace(draws, variables={**draws.variables, **added})
+    draws = replace(
+        draws,
+        variables={**draws.variables, **added},
+        prior_draws=_with_sums(draws, {text: text for text in written} | extra),
+    )
     asked = {name: v for name, v in draws.variables.items() if name not in draws.statistics or name in (names or [])}
     # A derived quantity comes along, unless `var_names` excludes it or picks among its elements.
     mentioned = {name.removeprefix("~").partition("[")[0] for name in names or []}
     along = [*(name for name in derived if names and name not in mentioned), *extra]
     found = select(asked, names, filter_vars, coords) + select(draws.variables, along, None, None)
-    chosen = {selection.name: selection for selection in found}
+    is_added = {*added, *(name for name, own in draws.variables.items() if own.is_added)}
+    chosen = {own.name: replace(own, is_added=own.name in is_added) for own in found}
     if not any(selection.labels for selection in chosen.values()):
         raise InputError(f"var_names={var_names!r} and coords select nothing. Widen the selection.")
     return draws, list(chosen.values())
 
 
-def sums_among(contrasts: Sequence[str] | Mapping[str, Any] | None) -> list[str]:
+def _by_name(contrasts: Contrasts, variables: Mapping[str, Variable] | None) -> dict[str, Any]:
+    """Return each contrast under its name. Without `variables`, those of `pairwise` are left out."""
+    if isinstance(contrasts, Mapping):
+        return dict(contrasts)
+    found: dict[str, Any] = {}
+    for own in [contrasts] if isinstance(contrasts, str | Pairwise) else contrasts or []:
+        if not isinstance(own, Pairwise):
+            found[own] = own
+        elif variables is not None:
+            found |= own.contrasts(variables)
+    return found
+
+
+def _with_sums(draws: Draws, contrasts: Mapping[str, Any]) -> Callable[[Seed], Mapping[str, Table]] | None:
+    """Return a source of prior draws that has the contrasts too."""
+    if (sample := draws.prior_draws) is None or not contrasts:
+        return sample
+
+    def prior_draws(rng: Seed) -> Mapping[str, Table]:
+        tables = dict(sample(rng))
+        prior = Draws(with_values(draws.variables, tables), (0,))
+        for name, given in contrasts.items():
+            with suppress(InputError):  # a term has no prior draws
+                tables[name] = contrast(prior, name, given).values
+        return tables
+
+    return prior_draws
+
+
+def sums_among(contrasts: Contrasts) -> list[str]:
     """Return the names of the contrasts that are more than another name for one element."""
-    listed = [contrasts] if isinstance(contrasts, str) else contrasts or []
-    pairs = listed.items() if isinstance(listed, Mapping) else zip(listed, listed, strict=True)
     return [
         name
-        for name, given in pairs
+        for name, given in _by_name(contrasts, None).items()
         if (re.search(r"[-+−*]", re.sub(r"\[.*?\]", "", given)) if isinstance(given, str) else len(given) > 1)
     ]
 
@@ -73,9 +108,11 @@ def sums_among(contrasts: Sequence[str] | Mapping[str, Any] | None) -> list[str]
 def contrast(draws: Draws, name: str, given: str | Mapping[str, float]) -> Variable:
     """Return a scalar variable for a label, an expression, or weights by label."""
     weights = dict(given) if not isinstance(given, str) else {given: 1.0} if _is_label(draws, given) else _parse(given)
-    terms = [find(draws, label, weight) for label, weight in weights.items() if weight]
+    terms = [term for label, weight in weights.items() if weight for term in terms_of(draws.variables, label, weight)]
     if not terms or not np.isfinite([term.weight for term in terms]).all():
-        raise InputError(f"The contrast {name!r} needs finite weights that are not all zero.")
+        raise InputError(
+            f"The contrast {name!r} needs finite weights that are not all zero. A reference level is zero."
+        )
     values = sum(term.weight * read_columns(term.variable.values, np.array([term.element])).T for term in terms)
     corners = np.sort([term.weight * term.variable.bounds[term.element] for term in terms], axis=1)
     plain = Variable(name, {}, values, corners.sum(axis=0, keepdims=True), np.array([-1]))
@@ -119,19 +156,28 @@ def contrast(draws: Draws, name: str, given: str | Mapping[str, float]) -> Varia
 def _is_label(draws: Draws, text: str) -> bool:
     """Say whether a text names one element. A label may hold any character, so this comes before parsing it."""
     try:
-        find(draws, text)
+        terms_of(draws.variables, text)
     except InputError:
         return False
     return True
 
 
-def find(draws: Draws, label: str, weight: float = 1.0) -> Term:
-    """Return the element that a label names. Spaces inside its brackets do not matter."""
-    owners = (name for name in draws.variables if label.startswith(f"{name}["))
-    name = label if label in draws.variables else max(owners, key=len, default=label.partition("[")[0])
-    if name not in draws.variables:
-        raise unknown_name(name, draws.variables, "variable")
-    variable = draws.variables[name]
+def terms_of(variables: Mapping[str, Variable], label: str, weight: float = 1.0) -> list[Term]:
+    """Return the element that a label names; or those of a factor's level, of which the reference has none."""
+    owners = (name for name in variables if label.startswith(f"{name}["))
+    name = label if label in variables else max(owners, key=len, default=label.partition("[")[0])
+    if name not in variables:
+        raise unknown_name(name, variables, "variable")
+    variable = variables[name]
+    weights = variable.levels.get(label[len(name) + 1 : -1].strip()) if len(variable.shape) <= 1 else None
+    if weights is not None and label != name and label not in labels_of(variable):
+        return [Term(variable, int(k), weight * weights[k]) for k in np.flatnonzero(weights)]
+    return [_element(variable, label, weight)]
+
+
+def _element(variable: Variable, label: str, weight: float) -> Term:
+    """Spaces inside the label's brackets do not matter."""
+    name = variable.name
     # Plain labels are looked up axis by axis, which spares labelling a large variable whole.
     parts = (
         [part.strip() for part in label[len(name) + 1 : -1].split(",")] if label.endswith("]") and label != name else []

@@ -74,6 +74,10 @@ class Variable:
         Why gradients cannot serve it, if that is known beforehand.
     titles : mapping
         LaTeX for plots, by element.
+    levels : mapping
+        For a factor's coefficients: the weights along their first axis that give each level's effect.
+    is_added : bool
+        Whether it is the user's function of the others, and not in the trace.
     in_python : bool
         Whether `function` makes a Python call for each draw, so that evaluations are dear.
     """
@@ -92,6 +96,8 @@ class Variable:
     note: str = ""
     in_python: bool = False
     titles: Mapping[int, str] = field(default_factory=dict)
+    levels: Mapping[str, Array] = field(default_factory=dict)
+    is_added: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -110,6 +116,15 @@ class Variable:
     def sampled_support(self, element: int) -> Support:
         """Return the support that an element's coordinate refers to. Only for an angle can it differ from its own."""
         return Support(*(self.bounds if self.sampled_bounds is None else self.sampled_bounds)[element].tolist())
+
+
+def with_values(variables: Mapping[str, Variable], tables: Mapping[str, Table]) -> dict[str, Variable]:
+    """Return those variables that have other draws, such as the prior's, with those and no coordinates."""
+    return {
+        name: replace(own, values=tables[name], function=None, coordinates=np.full(own.size, -1))
+        for name, own in variables.items()
+        if name in tables
+    }
 
 
 @dataclass(frozen=True, eq=False)

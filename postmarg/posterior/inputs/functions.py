@@ -1,7 +1,8 @@
 """The user's own functions of one draw, as variables and as a constraint."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,29 +10,65 @@ import numpy as np
 from postmarg.core.errors import InputError, first_line, listing, unknown_name
 from postmarg.core.progress import progress_bar
 from postmarg.core.support import Support
-from postmarg.core.types import Array
-from postmarg.posterior.inputs.draws import Draws, Variable
+from postmarg.core.types import Array, Seed
+from postmarg.posterior.inputs.contrasts import terms_of
+from postmarg.posterior.inputs.draws import Draws, Table, Variable, with_values
 
 ROUNDED_ACROSS = 1e-3  # the share of the draws that rounding in a file may have put just beyond a cut
 
 UNTIED = "Estimated from draws alone: it uses {}, which the gradients do not cover. Compute it from sampled parameters."
 
 
-class _Draw(Mapping[str, Any]):
-    """One draw, by name. A variable's table is made when a function first asks for it."""
+@dataclass(frozen=True, eq=False)
+class OfTables:
+    """A function of many draws at once: from tables by name, to a table whose columns run over `coords`."""
+
+    function: Callable[[Mapping[str, Array]], Array]
+    coords: Mapping[str, Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Deferred:
+    """Such a function, which can be made only once the variables are known."""
+
+    made_for: Callable[[Mapping[str, Variable]], OfTables]
+
+
+class _Tables(dict[str, Array]):
+    """Tables by name. Each is made when a function first asks for it."""
 
     def __init__(self, variables: Mapping[str, Variable], table_of: Callable[[Variable], Array]) -> None:
-        self.variables, self.table_of, self.row = variables, table_of, 0
-        self.tables: dict[str, Array] = {}
+        self.variables, self.table_of = variables, table_of
+
+    def __missing__(self, name: str) -> Array:
+        self[name] = self.table_of(self.variables[name])
+        return self[name]
+
+
+class _Draw(Mapping[str, Any]):
+    """One draw, by the name of a variable or the label of an element."""
+
+    def __init__(self, variables: Mapping[str, Variable], table_of: Callable[[Variable], Array]) -> None:
+        self.variables, self.tables, self.row = variables, _Tables(variables, table_of), 0
+        self._shaped: dict[str, Array] = {}
 
     def __getitem__(self, name: str) -> Any:
-        if name not in self.tables:
-            if name not in self.variables:
-                raise unknown_name(name, self.variables, "variable")
-            table = self.table_of(self.variables[name])
-            self.tables[name] = table.reshape(len(table), *self.variables[name].shape)
-        value = self.tables[name][self.row]
+        if name not in self._shaped:
+            self._shaped[name] = self._table(name)
+        value = self._shaped[name][self.row if len(self._shaped[name]) > 1 else 0]
         return value.copy() if value.ndim else value  # a function may work in place
+
+    def _table(self, name: str) -> Array:
+        if name in self.variables:
+            return self.tables[name].reshape(len(self.tables[name]), *self.variables[name].shape)
+        if not (isinstance(name, str) and name.endswith("]")):
+            raise unknown_name(name, self.variables, "variable")
+        columns = [
+            (own.weight, self.tables[own.variable.name][:, own.element]) for own in terms_of(self.variables, name)
+        ]
+        if len(columns) == 1 and columns[0][0] == 1:  # a whole number stays one
+            return columns[0][1]
+        return sum((weight * column for weight, column in columns), np.zeros(1))
 
     def __contains__(self, name: object) -> bool:
         return name in self.variables
@@ -43,17 +80,40 @@ class _Draw(Mapping[str, Any]):
         return len(self.variables)
 
 
-def with_derived(draws: Draws, derived: Mapping[str, Callable[..., Any]] | None, progress: bool | None) -> Draws:
+def with_derived(draws: Draws, derived: Mapping[str, Any] | None, progress: bool | None) -> Draws:
     """Add a variable for each function. A function can use those before it."""
     if derived is None:
         return draws
-    if not isinstance(derived, Mapping) or not all(isinstance(n, str) and callable(f) for n, f in derived.items()):
+    entries = derived.items() if isinstance(derived, Mapping) else [(None, None)]
+    if not all(isinstance(name, str) and (callable(own) or isinstance(own, Deferred)) for name, own in entries):
         raise InputError('derived must map names to functions of one draw, as in {"ratio": lambda p: p["a"] / p["b"]}.')
-    for name, function in derived.items():
-        if name in draws.variables:
+    for name, given in derived.items():
+        if name in draws.variables and not isinstance(given, Deferred):
             raise InputError(f"The derived quantity {name!r} has the name of a variable. Give it another.")
-        draws = replace(draws, variables={**draws.variables, name: variable_of(draws, name, function, progress)})
+        function = given.made_for(draws.variables) if isinstance(given, Deferred) else given
+        added = replace(variable_of(draws, name, function, progress), is_added=True)
+        draws = replace(
+            draws, variables={**draws.variables, name: added}, prior_draws=_with_prior(draws, name, function)
+        )
     return draws
+
+
+def _with_prior(
+    draws: Draws, name: str, function: Callable[..., Any] | OfTables
+) -> Callable[[Seed], Mapping[str, Table]] | None:
+    """Return a source of prior draws that has a function of them too."""
+    if (sample := draws.prior_draws) is None:
+        return None
+
+    def prior_draws(rng: Seed) -> Mapping[str, Table]:
+        tables = dict(sample(rng))
+        if tables:
+            prior = Draws(with_values(draws.variables, tables), (len(next(iter(tables.values()))),))
+            with suppress(InputError, KeyError):  # it reads a variable that has no prior draws, or fails at one
+                tables[name] = variable_of(prior, name, function, progress=False).values
+        return tables
+
+    return prior_draws
 
 
 def with_constraint(draws: Draws, constraint: Callable[..., Any] | None) -> Draws:
@@ -123,12 +183,18 @@ def allowed_at(draws: Draws, at: Array, places: Array) -> Array | None:
 
 
 def variable_of(
-    draws: Draws, name: str, function: Callable[..., Any], progress: bool | None, kind: str = "The derived quantity"
+    draws: Draws,
+    name: str,
+    function: Callable[..., Any] | OfTables,
+    progress: bool | None,
+    kind: str = "The derived quantity",
 ) -> Variable:
     """Evaluate a function at each draw, and tie it to the coordinates that it reads. `kind` names it in errors."""
     draw = _Draw(draws.variables, lambda variable: _as_stored(variable, np.asarray(variable.values)))
-    values = _at_the_draws(name, function, draw, draws.count, progress, kind)
-    coords = {f"{name}_dim_{axis}": np.arange(size) for axis, size in enumerate(values.shape[1:])}
+    if isinstance(function, OfTables):
+        values, coords = function.function(draw.tables), function.coords
+    else:
+        values, coords = _at_the_draws(name, function, draw, draws.count, progress, kind)
     values = values.reshape(draws.count, -1)
     bounds, size = np.tile([-np.inf, np.inf], (values.shape[1], 1)), values.shape[1]
     plain = Variable(name, coords, values, bounds, np.full(size, -1))
@@ -148,22 +214,27 @@ def variable_of(
             draws.variables,
             lambda variable: _table_at(draws, variable, at, inputs, rows, place[rows]),
         )
+        if isinstance(function, OfTables):
+            return function.function(moved.tables)
         out = np.empty((len(at), size))
         for moved.row in range(len(at)):
-            out[moved.row] = np.ravel(function(moved))
+            out[moved.row] = np.ravel(_numbers(function(moved), coords))
         return out
 
-    return replace(plain, function=elsewhere, inputs=inputs, in_python=True)
+    return replace(plain, function=elsewhere, inputs=inputs, in_python=not isinstance(function, OfTables))
 
 
 def _at_the_draws(
     name: str, function: Callable[..., Any], draw: _Draw, count: int, progress: bool | None, kind: str
-) -> Array:
-    results: list[Array] = []
+) -> tuple[Array, dict[str, Array]]:
+    """Return a function's values, and their labels."""
+    results, coords = list[Array](), dict[str, Array]()
     with progress_bar(count, name, "draw", progress) as bar, np.errstate(all="ignore"):
         for draw.row in range(count):
             try:
-                result = np.array(function(draw))
+                found = function(draw)
+                coords = coords if results else _coords(name, found)
+                result = _numbers(found, coords)
             except Exception as error:
                 raise InputError(
                     f"{kind} {name!r} failed at draw {draw.row} with {type(error).__name__}: "
@@ -176,7 +247,30 @@ def _at_the_draws(
                 )
             results.append(result)
             bar.update()
-    return np.array(results)
+    return np.array(results), coords
+
+
+def _coords(name: str, found: Any) -> dict[str, Array]:
+    """Return the labels of a Series, a DataFrame, a DataArray or a dict. Anything else is numbered."""
+    if hasattr(found, "dims"):
+        axes = [(dim if dim in found.coords else None, found[dim].to_numpy()) for dim in found.dims]
+    elif hasattr(found, "axes"):
+        axes = [(own.name, own.to_numpy()) for own in found.axes]
+    elif isinstance(found, Mapping):
+        axes = [(None, np.fromiter(found, object, len(found)))]
+    else:
+        axes = [(None, np.arange(size)) for size in np.shape(found)]
+    # A dimension's name is the variable's own, so that its labels cannot clash with another's.
+    return {f"{name}_dim_{axis}" if dim is None else f"{name}_{dim}": own for axis, (dim, own) in enumerate(axes)}
+
+
+def _numbers(found: Any, coords: Mapping[str, Array]) -> Array:
+    """Return a function's answer as an array, in the order of the labels that it first gave."""
+    if isinstance(found, Mapping):
+        return np.array([found[label] for label in next(iter(coords.values()))])
+    if hasattr(found, "axes") and not all(map(np.array_equal, found.axes, coords.values())):
+        found = found.loc[tuple(map(list, coords.values())) if len(coords) > 1 else list(*coords.values())]
+    return np.array(found.to_numpy() if hasattr(found, "to_numpy") else found)
 
 
 def _as_stored(variable: Variable, table: Array) -> Array:

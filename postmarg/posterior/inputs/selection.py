@@ -3,7 +3,7 @@
 import itertools
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,12 +18,13 @@ MOST_ELEMENTS = 200_000
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """Some elements of one variable, in C order over `coords`."""
+    """Some elements of one variable, in C order over `coords`. One that `is_added` is not in the trace."""
 
     name: str
     coords: Mapping[str, Array]
     elements: Array
     labels: tuple[str, ...]
+    is_added: bool = False
 
 
 def select(
@@ -121,3 +122,34 @@ def coordinate_labels(draws: Draws) -> list[str]:
         for element in np.flatnonzero(variable.coordinates >= 0).tolist():
             labels[variable.coordinates[element]] = own[element]
     return labels
+
+
+def narrowed(
+    selections: Sequence[Selection],
+    var_names: str | Sequence[str] | None,
+    filter_vars: str | None,
+    coords: Mapping[str, Any] | None,
+) -> list[Selection]:
+    """Select again among what was selected. A name may also be the label of one element."""
+    known = {own.name: own for own in selections}
+    names = [var_names] if isinstance(var_names, str) else var_names
+    for own in selections:
+        for label, element in zip(own.labels, own.elements, strict=True):
+            if label in (names or ()) and label not in known:
+                known[label] = Selection(label, {}, element[None], (label,), is_added=True)
+    empty = np.empty(0)
+    chosen = select(
+        {name: Variable(name, own.coords, empty, empty, empty) for name, own in known.items()},
+        names,
+        filter_vars,
+        coords,
+    )
+    return [
+        replace(
+            own,
+            elements=whole.elements[own.elements],
+            labels=tuple(np.array(whole.labels, object)[own.elements]),
+            is_added=whole.is_added,
+        )
+        for own, whole in ((own, known[own.name]) for own in chosen)
+    ]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import islice
 
 import numpy as np
@@ -15,6 +16,7 @@ from postmarg.posterior.inputs.selection import Selection
 from postmarg.posterior.methods.base import Job, Method
 from postmarg.posterior.scores.change import ChangeOfVariables
 from postmarg.posterior.scores.conditional.controls import Controls
+from postmarg.posterior.scores.conditional.latent import Latent, latent_of
 from postmarg.posterior.scores.controls.screening import Screening, screen
 from postmarg.posterior.scores.functions import derived_quantities
 from postmarg.posterior.scores.joint import Joint, joint_changes
@@ -65,7 +67,11 @@ class Gradients:
 
     def jobs(self, selection: Selection) -> Iterator[Job | Skipped]:
         """Yield a job for each selected element, or the reason why it has no density."""
-        return jobs_of(self.draws, selection, self.method, self.screening)
+        return jobs_of(self.draws, selection, self.method, self.screening, self._latent)
+
+    @cached_property
+    def _latent(self) -> Latent | None:
+        return latent_of(self.draws) if self.screening and self.method.uses_laws else None
 
     def joint(self, members: Sequence[Member]) -> Joint | None:
         """Return a pair's joint score samples, if the gradients give any."""
@@ -85,7 +91,9 @@ def gradients_of(draws: Draws, method: Method) -> Gradients:
     return Gradients(draws, method, screen(draws) if draws.blocks and method.uses_gradients else None)
 
 
-def jobs_of(draws: Draws, selection: Selection, method: Method, screening: Screening | None) -> Iterator[Job | Skipped]:
+def jobs_of(
+    draws: Draws, selection: Selection, method: Method, screening: Screening | None, latent: Latent | None = None
+) -> Iterator[Job | Skipped]:
     """Yield a job for each selected element, or the reason why it has no density."""
     variable = draws.variables[selection.name]
     controls = Controls(screening) if screening else None
@@ -101,7 +109,9 @@ def jobs_of(draws: Draws, selection: Selection, method: Method, screening: Scree
                 yield Skipped(label, reason)
             else:
                 live[index] = order
-        quantities = _quantities(draws, variable, elements[list(live)], [values[index] for index in live], method)
+        quantities = _quantities(
+            draws, variable, elements[list(live)], [values[index] for index in live], method, latent
+        )
         jobs = (Job(labels[index], quantity, live[index]) for index, quantity in zip(live, quantities, strict=True))
         for group in in_groups(jobs, max(SHARED_VALUES // draws.count, 1)):
             yield from _with_gradient_facts(group, draws, method, screening, controls)
@@ -132,12 +142,12 @@ def _with_gradient_facts(
 
 
 def _quantities(
-    draws: Draws, variable: Variable, elements: Array, values: list[Array], method: Method
+    draws: Draws, variable: Variable, elements: Array, values: list[Array], method: Method, latent: Latent | None
 ) -> Iterator[Quantity]:
     """Yield each element as a quantity: a coordinate, a function of the coordinates, or bare values."""
     coordinates = variable.coordinates[elements] if method.uses_gradients else np.full(len(elements), -1)
     direct = zip(*draws.read(coordinates[coordinates >= 0]), strict=True)
-    derived = derived_quantities(draws, variable, elements[coordinates < 0], method.uses_laws)
+    derived = derived_quantities(draws, variable, elements[coordinates < 0], method.uses_laws, latent)
     for element, coordinate, row in zip(elements, coordinates, values, strict=True):
         support, period = variable.support(element), None if variable.wraps_at is None else variable.period
         if coordinate >= 0:
@@ -146,7 +156,9 @@ def _quantities(
                 on_circle = Support(*variable.sampled_bounds[element].tolist()).constrained_score(u, score)
                 u = support.unconstrain(support.inside(row))
                 score = support.unconstrained_score(u, on_circle)
-            yield Quantity(row, support, ChangeOfVariables((int(coordinate),), u, score), period=period)
+            is_effect = latent is not None and period is None and coordinate in latent.coordinates
+            laws = latent.laws({int(coordinate): np.ones(len(u))}, u) if latent and is_effect else None
+            yield Quantity(row, support, ChangeOfVariables((int(coordinate),), u, score), period=period, laws=laws)
         elif variable.function and method.uses_gradients:
             yield next(derived)
         else:

@@ -62,6 +62,8 @@ class Marginal:
         The mean and the sd by control variates. Without them, `mean` and `sd` are those of the draws.
     title : str
         LaTeX for a plot's axis, if the source gave any.
+    chain_lengths : tuple of int
+        Those of `draws`. It is empty for a result that was saved without them.
     why_alone : str
         The note that says why it was estimated from the draws alone. It is empty if gradients or a log density served.
     """
@@ -81,6 +83,7 @@ class Marginal:
     moments: Moments | PendingMoments | None = field(default=None, repr=False)
     title: str = field(default="", repr=False)
     why_alone: str = field(default="", repr=False)
+    chain_lengths: tuple[int, ...] = field(default=(), repr=False)
 
     @property
     def draws(self) -> Array:
@@ -533,6 +536,7 @@ class Marginal:
             "weights": arrays.put(self.weights),
             "title": self.title,
             "why_alone": self.why_alone,
+            "chain_lengths": [int(length) for length in self.chain_lengths],
             "moments": self.moments and self._moments.stored(),
         }
 
@@ -559,6 +563,7 @@ class Marginal:
             Moments(**entry["moments"]) if entry.get("moments") else None,
             entry.get("title", ""),
             entry.get("why_alone", next((note for note in entry["notes"] if note.startswith(_ALONE)), "")),
+            tuple(entry.get("chain_lengths", ())),
         )
 
     @cached_property

@@ -2,13 +2,13 @@
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from postmarg.core.errors import InputError, UnknownNameError, listing, unknown_name, warn
-from postmarg.posterior.inputs.selection import Selection
+from postmarg.posterior.inputs.selection import Selection, narrowed
 from postmarg.posterior.marginal import notebook
 from postmarg.posterior.marginal.marginal import GRID_POINTS, Marginal
 from postmarg.posterior.marginal.paper import PaperTables
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
+ROW = "row"  # the dimension of predictions that runs over their data
 FIELDS = ("x", "density", "stderr")
 
 
@@ -44,6 +45,8 @@ class Marginals(PaperTables, Mapping[str, Marginal]):
         For files and samplers' objects, what was read: the format, the chains, the weights and any burn-in.
     stuck : tuple of str
         The skipped labels that take so few values that their sampler may be stuck.
+    data : DataFrame or None
+        For `predictions`, the rows at which they were made.
     """
 
     marginals: Mapping[str, Marginal]
@@ -53,6 +56,7 @@ class Marginals(PaperTables, Mapping[str, Marginal]):
     workers: int = 1
     source: str = ""
     stuck: tuple[str, ...] = ()
+    data: Any = None
 
     __eq__ = object.__eq__
     __hash__ = object.__hash__
@@ -94,6 +98,43 @@ class Marginals(PaperTables, Mapping[str, Marginal]):
         skipped = {label: [f"No density: {reason}."] for label, reason in self.skipped.items()}
         more = notebook.paragraphs([f"summary() has {len(rest):,} more rows."] if rest else [])
         return notebook.whole(table._repr_html_(), more, notebook.remarks({**flagged, **skipped}, flagged))
+
+    def sel(
+        self,
+        var_names: str | Sequence[str] | None = None,
+        coords: Mapping[str, Any] | None = None,
+        filter_vars: str | None = None,
+    ) -> "Marginals":
+        """Return some of the marginals as a smaller result. Nothing is estimated again.
+
+        Parameters
+        ----------
+        var_names, coords, filter_vars : optional
+            Select variables and elements, as in ArviZ. `var_names` may also hold labels.
+
+        Returns
+        -------
+        Marginals
+
+        Examples
+        --------
+        >>> x = np.random.default_rng(0).normal(size=(4, 1000, 3))
+        >>> list(postmarg.marginals({"x": x}, gradients={"x": -x}).sel("x", coords={"x_dim_0": [2, 0]}))
+        ['x[2]', 'x[0]']
+        """
+        selections = tuple(narrowed(self.selections, var_names, filter_vars, coords))
+        if not (labels := dict.fromkeys(label for own in selections for label in own.labels)):
+            raise InputError(f"var_names={var_names!r} and coords select nothing. Widen the selection.")
+        return replace(
+            self,
+            marginals={label: self.marginals[label] for label in labels if label in self.marginals},
+            skipped={label: self.skipped[label] for label in labels if label in self.skipped},
+            selections=selections,
+            stuck=tuple(label for label in self.stuck if label in labels),
+            data=None
+            if self.data is None or ROW not in selections[0].coords
+            else self.data.loc[selections[0].coords[ROW]],
+        )
 
     def to_xarray(self, points: int = GRID_POINTS) -> "xr.Dataset":
         """Return grids, densities and errors, with the trace's dims and coords.
@@ -148,7 +189,13 @@ class Marginals(PaperTables, Mapping[str, Marginal]):
         return xr.Dataset(data, coords, {"cautions": " ".join(self.cautions)} if self.cautions else {})
 
     def summary(
-        self, prob: float | None = None, ref_val: float | None = None, *, ci_kind: str = "hdi", rope: Any = None
+        self,
+        prob: float | None = None,
+        ref_val: float | None = None,
+        *,
+        ci_kind: str = "hdi",
+        rope: Any = None,
+        diagnostics: bool = False,
     ) -> "pd.DataFrame":
         """Return a row per marginal: mode, median, interval, mean and sd, each with its error in a `_se` column.
 
@@ -157,7 +204,7 @@ class Marginals(PaperTables, Mapping[str, Marginal]):
         defaults to ArviZ's "stats.ci_prob". With `ref_val`, the probability of exceeding it is added.
         `kde_gain` estimates the KDE's squared error over ours, and `equivalent_draws` the independent draws that
         would give as precise a mean. A moment that may not exist is False in `mean_reliable` or `sd_reliable`,
-        and is shown with "(?)". `attrs["notes"]` holds the notes by label,
+        and is shown with "(?)", as is a probability that is extrapolated. `attrs["notes"]` holds the notes by label,
         and `attrs["cautions"]` the cautions, which are shown under the table.
 
         Parameters
@@ -170,6 +217,8 @@ class Marginals(PaperTables, Mapping[str, Marginal]):
             The highest-density interval, or the equal-tailed one.
         rope : (float, float) or dict, optional
             A region of practical equivalence, for all or by label. `p_in_rope` is its probability.
+        diagnostics : bool
+            Add ArviZ's `ess_bulk`, `ess_tail` and `r_hat`.
 
         Returns
         -------
@@ -184,7 +233,9 @@ class Marginals(PaperTables, Mapping[str, Marginal]):
         """
         from postmarg.posterior.marginal.summary import Questions, summarise
 
-        table = summarise(self, Questions(prob, ref_val, ci_kind, rope), self.cautions, self.workers, self.source)
+        table = summarise(
+            self, Questions(prob, ref_val, ci_kind, rope, diagnostics), self.cautions, self.workers, self.source
+        )
         doubted = [
             label
             for label, row in zip(self, table.get("reliable", ()), strict=True)
@@ -195,7 +246,13 @@ class Marginals(PaperTables, Mapping[str, Marginal]):
         return table
 
     def report(
-        self, prob: float | None = None, ref_val: float | None = None, *, ci_kind: str = "hdi", rope: Any = None
+        self,
+        prob: float | None = None,
+        ref_val: float | None = None,
+        *,
+        ci_kind: str = "hdi",
+        rope: Any = None,
+        diagnostics: bool = False,
     ) -> str:
         """Return the whole summary as text, with the notes and the skipped variables below it.
 
@@ -209,6 +266,8 @@ class Marginals(PaperTables, Mapping[str, Marginal]):
             The highest-density interval, or the equal-tailed one.
         rope : (float, float) or dict, optional
             A region of practical equivalence, for all or by label. `p_in_rope` is its probability.
+        diagnostics : bool
+            Add ArviZ's `ess_bulk`, `ess_tail` and `r_hat`.
 
         Returns
         -------
@@ -223,7 +282,9 @@ class Marginals(PaperTables, Mapping[str, Marginal]):
         """
         from postmarg.posterior.marginal.summary import Questions, summarise
 
-        table = summarise(self, Questions(prob, ref_val, ci_kind, rope), self.cautions, self.workers, self.source)
+        table = summarise(
+            self, Questions(prob, ref_val, ci_kind, rope, diagnostics), self.cautions, self.workers, self.source
+        )
         labels: dict[str, list[str]] = {}
         for label, notes in table.attrs["notes"].items():
             for note in notes:
@@ -235,6 +296,8 @@ class Marginals(PaperTables, Mapping[str, Marginal]):
 
     def to_arviz(self) -> "xr.Dataset":
         """Return the curves in the layout of ArviZ 1's KDE, for ``az.plot_dist(idata, stats={"dist": curves})``.
+
+        ArviZ draws only what the trace holds, so the curves of contrasts and of derived quantities are coordinates.
 
         Returns
         -------
@@ -254,7 +317,8 @@ class Marginals(PaperTables, Mapping[str, Marginal]):
         curves = curves.isel({field: [0, 1]}).rename({field: "plot_axis", point: "kde_dim"})
         for array in curves.data_vars.values():
             array.attrs["kind"] = "kde"
-        return curves.assign_coords(plot_axis=["x", "y"])
+        added = [own.name for own in self.selections if own.is_added and own.name in curves]
+        return curves.assign_coords(plot_axis=["x", "y"]).set_coords(added if len(added) < len(curves) else [])
 
     def save(self, path: "str | os.PathLike[str]") -> None:
         """Write a .nc file, which `postmarg.load` reopens whole, or the curves as .csv or .json.
@@ -295,7 +359,7 @@ class Marginals(PaperTables, Mapping[str, Marginal]):
         hdi : bool or float
             Shade the highest-density region, of this probability or of ArviZ's default.
         ref_val : float or dict, optional
-            Mark a value, for all marginals or by label, with the probability on either side.
+            Mark a value, for all marginals or by variable or label, with the probability on either side.
         difference : bool
             Draw the KDE minus the estimate instead, against the band. Where the KDE leaves the band, it is wrong.
         ax : Axes or array of Axes, optional
@@ -325,3 +389,55 @@ class Marginals(PaperTables, Mapping[str, Marginal]):
         return plot_marginals(
             self, compare, hdi=hdi, ref_val=ref_val, difference=difference, ax=ax, prob=prob, figsize=figsize, log=log
         )
+
+    def plot_ribbon(
+        self,
+        x: str,
+        by: str | Sequence[str] | None = None,
+        *,
+        prob: float | None = None,
+        ci_kind: str = "eti",
+        ax: Any = None,
+        figsize: tuple[float, float] | None = None,
+    ) -> Any:
+        """Draw the result of `predictions` along a predictor: the median, in a ribbon of the credible interval.
+
+        Parameters
+        ----------
+        x : str
+            A column of the data. One that holds no numbers gets an interval for each of its levels.
+        by : str or list of str, optional
+            The columns that get a curve for each of their values. By default they are found.
+        prob : float, optional
+            The probability of the interval. By default it is ArviZ's "stats.ci_prob".
+        ci_kind : {"eti", "hdi"}
+            The equal-tailed interval, or the highest-density one.
+        ax : Axes, optional
+            By default a new figure is made.
+        figsize : (float, float), optional
+            The size of a new figure, in inches.
+
+        Returns
+        -------
+        Axes
+
+        Examples
+        --------
+        >>> fitted = postmarg.predictions(trace, model=model, data=grid)  # doctest: +SKIP
+        >>> fitted.plot_ribbon("age", by="arm")  # doctest: +SKIP
+        """
+        import pandas as pd
+
+        from postmarg.plots.ribbon import plot_ribbon
+
+        if self.data is None:
+            raise InputError("plot_ribbon draws the result of postmarg.predictions. For any other, use plot_forest.")
+        # A categorical response has a marginal for each row and category, and a curve for each of those.
+        places = pd.MultiIndex.from_product(
+            list(self.selections[0].coords.values()), names=list(self.selections[0].coords)
+        )
+        levels = {str(dim).removesuffix("_dim"): places.get_level_values(dim) for dim in places.names if dim != ROW}
+        data = self.data.loc[places.get_level_values(ROW)].assign(**levels)
+        by = by and [*([by] if isinstance(by, str) else by), *levels]
+        marginals = [self.marginals.get(label) for label in self.selections[0].labels]
+        return plot_ribbon(data, marginals, x, by, prob, ci_kind, ax, figsize)

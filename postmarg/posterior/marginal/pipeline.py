@@ -144,6 +144,7 @@ def marginal_of(job: Job, method: Method, settings: Settings) -> Marginal:
         guessed_bounds=(below, above),
         moments=_moments(found.fit, job, settings),
         why_alone=found.why_alone,
+        chain_lengths=settings.chain_lengths,
     )
 
 

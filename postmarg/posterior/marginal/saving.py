@@ -51,6 +51,10 @@ class Result(Protocol):
     def source(self) -> str:
         """What was read."""
 
+    @property
+    def data(self) -> Any:
+        """The rows at which predictions were made, or None."""
+
     def to_xarray(self) -> xr.Dataset:
         """Return the curves."""
 
@@ -132,11 +136,13 @@ def _index(result: Result, writer: ArrayWriter) -> Entry:
         "skipped": dict(result.skipped),
         "cautions": result.cautions,
         "source": result.source,
+        "data": None if result.data is None else labels.frame_to_json(result.data),
         "variables": [
             {
                 "name": s.name,
                 "labels": s.labels,
                 "elements": s.elements.tolist(),
+                "is_added": s.is_added,
                 "coords": {dim: labels.to_json(axis) for dim, axis in s.coords.items()},
             }
             for s in result.selections

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from postmarg.arviz_compat import default_probability
+from postmarg.arviz_compat import default_probability, diagnostics
 from postmarg.core.errors import InputError, listing, unknown_name
 from postmarg.core.estimate import Estimate, plus_minus
 from postmarg.core.threads import single_threaded
@@ -21,6 +21,7 @@ from postmarg.posterior.marginal.limits import check_kind
 from postmarg.posterior.marginal.marginal import Marginal
 
 MOMENTS = ("mean", "sd")
+DIAGNOSTICS = ("ess_bulk", "ess_tail", "r_hat")
 MANY_DRAWS = 1e9
 LINE = 120  # characters
 SECONDS_EACH, SECONDS_PER_DRAW = 2e-3, 2e-7  # roughly, for one row on one core
@@ -36,7 +37,7 @@ class Summary(pd.DataFrame):
         """Return the table as it is shown in a terminal, with any `reasons` why rows are flagged, or gain nothing."""
         readable = self._readable()
         # Side by side they would not fit a line, so the moments get a table of their own.
-        moments = [name for name in readable if name in (*MOMENTS, "equivalent_draws")]
+        moments = [name for name in readable if name in (*MOMENTS, "equivalent_draws", *DIAGNOSTICS)]
         parts = (part for part in (readable.drop(columns=moments), readable[moments]) if part.shape[1])
         table = "\n\n".join(part.to_string(max_rows=max_rows) for part in parts) if len(self) else "(no marginals)"
         lines = [*self._cautions(), *(self._reasons() if reasons else ())]
@@ -69,6 +70,8 @@ class Summary(pd.DataFrame):
                 if f"{name}_reliable" in self:
                     flags = zip(columns[name], self[f"{name}_reliable"], strict=True)
                     columns[name] = [text if reliable else f"{text} (?)" for text, reliable in flags]
+            elif name in DIAGNOSTICS:
+                columns[name] = [f"{value:.3f}" if name == "r_hat" else f"{value:,.0f}" for value in self[name]]
             elif name == "kde_gain":
                 columns[name] = list(map(_two_digits, self[name]))
             elif name == "equivalent_draws":
@@ -104,6 +107,7 @@ class Questions:
     ref_val: float | None = None
     ci_kind: str = "hdi"
     rope: Any = None
+    diagnostics: bool = False
 
     def checked(self, labels: Collection[str]) -> "Questions":
         """Return these with a probability, and with any `rope` as its two ends by label."""
@@ -160,13 +164,15 @@ def _row(asked: Questions, marginal: Marginal) -> tuple[dict[str, Any], tuple[st
     reliable = all(estimate.reliable for estimate in numbers.values())
     doubts = [own.notes[0] for own in numbers.values() if not own.reliable] if marginal.reliable else marginal.notes[:1]
     notes = tuple(dict.fromkeys([*doubts, *(note for own in (numbers | moments).values() for note in own.notes)]))
-    # Beyond the draws a probability is 0 or 1 within its error, which is no reason to doubt the row.
+    # Beyond the draws a probability is extrapolated, which flags it, but not the row.
+    chances = {}
     if asked.ref_val is not None:
-        numbers[f"p_above_{asked.ref_val:g}"] = marginal.quietly("probability", (asked.ref_val, None))
+        chances[f"p_above_{asked.ref_val:g}"] = marginal.quietly("probability", (asked.ref_val, None))
     if asked.rope is not None:
         ends = asked.rope.get(marginal.label)
-        numbers["p_in_rope"] = marginal.quietly("probability", ends) if ends else Estimate(np.nan, np.nan, "")
-    row = _with_errors(numbers)
+        chances["p_in_rope"] = marginal.quietly("probability", ends) if ends else Estimate(np.nan, np.nan, "")
+    notes = tuple(dict.fromkeys([*notes, *(note for own in chances.values() for note in own.notes)]))
+    row = _with_errors(numbers | chances)
     row |= {"hdi_pieces": region.shape[0]} if is_hdi else {}
     row |= {
         "method": marginal.method,
@@ -174,7 +180,22 @@ def _row(asked: Questions, marginal: Marginal) -> tuple[dict[str, Any], tuple[st
         "kde_gain": marginal._kde_gain(),
     }
     row |= _with_errors(moments) | {f"{name}_reliable": estimate.reliable for name, estimate in moments.items()}
-    return row | {"equivalent_draws": marginal.equivalent_draws}, notes
+    row |= {"equivalent_draws": marginal.equivalent_draws}
+    row |= {f"{name}_reliable": estimate.reliable for name, estimate in chances.items()}
+    return row | (dict(zip(DIAGNOSTICS, _diagnostics(marginal), strict=True)) if asked.diagnostics else {}), notes
+
+
+def _diagnostics(marginal: Marginal) -> tuple[float, float, float]:
+    """Return ArviZ's. It needs chains of one length and no weights, so they are cut, or resampled in order."""
+    if not marginal.chain_lengths:
+        return math.nan, math.nan, math.nan
+    ends, size = np.cumsum(marginal.chain_lengths)[:-1], min(marginal.chain_lengths)
+    chains = [chain[len(chain) - size :] for chain in np.split(marginal.draws, ends)]
+    if np.ptp(marginal.weights):
+        totals = [np.cumsum(own[len(own) - size :]) for own in np.split(marginal.weights, ends)]
+        levels = (np.arange(size) + 0.5) / size
+        chains = [chain[np.searchsorted(own, levels * own[-1])] for chain, own in zip(chains, totals, strict=True)]
+    return diagnostics(np.array(chains))
 
 
 def _with_errors(estimates: Mapping[str, Estimate]) -> dict[str, Any]:

@@ -13,7 +13,9 @@ from postmarg.core.support import Support
 from postmarg.core.types import Array
 from postmarg.posterior.inputs.draws import Draws, Variable, read_columns
 from postmarg.posterior.scores.change import ChangeOfVariables
-from postmarg.posterior.scores.conditional.lines import Line, choose_line, laws_along, suffices
+from postmarg.posterior.scores.conditional.latent import Latent
+from postmarg.posterior.scores.conditional.laws import ConditionalLaws
+from postmarg.posterior.scores.conditional.lines import OFF_THE_LINE, Line, choose_line, laws_along, suffices
 from postmarg.posterior.scores.derived import affine, fields, probing
 from postmarg.posterior.scores.derived.differences import Differences, change_of_variables, colours
 from postmarg.posterior.scores.derived.function import EvaluationError, Function, function_of
@@ -60,11 +62,13 @@ class _Part:
             return np.stack([s.unconstrain(s.inside(row)) for s, row in zip(self.supports, y, strict=True)])
 
 
-def derived_quantities(draws: Draws, variable: Variable, elements: Array, with_laws: bool) -> Iterator[Quantity]:
+def derived_quantities(
+    draws: Draws, variable: Variable, elements: Array, with_laws: bool, latent: Latent | None = None
+) -> Iterator[Quantity]:
     """Yield each element as a quantity, with its score samples and its conditional laws where they exist."""
     values, done = read_columns(variable.values, elements), 0
     try:
-        for quantity in _quantities(draws, variable, elements, values, with_laws):
+        for quantity in _quantities(draws, variable, elements, values, with_laws, latent):
             done += 1
             yield quantity
     except EvaluationError as error:
@@ -73,7 +77,7 @@ def derived_quantities(draws: Draws, variable: Variable, elements: Array, with_l
 
 
 def _quantities(
-    draws: Draws, variable: Variable, elements: Array, values: Array, with_laws: bool
+    draws: Draws, variable: Variable, elements: Array, values: Array, with_laws: bool, latent: Latent | None
 ) -> Iterator[Quantity]:
     function = function_of(draws, variable)
     dependence = probing.dependence(function, elements)
@@ -86,13 +90,19 @@ def _quantities(
     for start in range(0, len(elements), width):
         with np.errstate(all="ignore"):
             found = _study(
-                draws, variable, whole[start : start + width], colour, most, dependence.users if with_laws else None
+                draws,
+                variable,
+                whole[start : start + width],
+                colour,
+                most,
+                dependence.users if with_laws else None,
+                latent,
             )
         yield from found
 
 
 def _study(
-    draws: Draws, variable: Variable, part: _Part, colour: Array, most: int, users: Array | None
+    draws: Draws, variable: Variable, part: _Part, colour: Array, most: int, users: Array | None, latent: Latent | None
 ) -> Iterator[Quantity]:
     """Do all the evaluations of a part now, and return an iterator that needs none.
 
@@ -107,9 +117,10 @@ def _study(
     usable = [index for index, own in enumerate(part.inputs) if reproduced[index] and len(own)]
     stepped, laws, lines = [index for index in usable if len(part.inputs[index]) <= most], {}, {}
     if users is not None:
-        in_group = users * Line.SMALLEST_GROUP <= variable.size
-        lines = {i: choose_line(function, differences, i, part.inputs[i], in_group, not kinked[i]) for i in stepped}
-        laws = laws_along(draws, function, part.unconstrained, u, {i: x for i, x in lines.items() if x}, colour)
+        laws = _along_the_effects(latent, part, differences, [i for i in stepped if not kinked[i]]) if latent else {}
+        in_group, others = users * Line.SMALLEST_GROUP <= variable.size, [i for i in stepped if i not in laws]
+        lines = {i: choose_line(function, differences, i, part.inputs[i], in_group, not kinked[i]) for i in others}
+        laws |= laws_along(draws, function, part.unconstrained, u, {i: x for i, x in lines.items() if x}, colour)
     wanted = [i for i in usable if not (kinked[i] or (i in laws and suffices(laws[i], u[i])))]
     changes = {
         index: change_of_variables(differences, index, part.inputs[index], function.gradient, function.coordinates)
@@ -133,6 +144,23 @@ def _study(
         return Quantity(y, part.supports[index], change, note, laws=laws.get(index))
 
     return map(quantity, range(len(part.elements)))
+
+
+def _along_the_effects(
+    latent: Latent, part: _Part, differences: Differences, indices: list[int]
+) -> dict[int, ConditionalLaws]:
+    """Return the laws of those elements that are linear in a hierarchical model's effects."""
+    function, found = part.function, {}
+    is_effect = np.isin(function.coordinates, latent.coordinates)
+    away = (function.position - function.position.mean(axis=0)) * is_effect
+    at_the_mean, u = part.unconstrained(function.position - away), differences.at()
+    for index in indices:
+        slopes = {j: differences.slope(index, j) for j in part.inputs[index].tolist() if is_effect[j]}
+        miss = u[index] - at_the_mean[index] - sum(slope * away[:, j] for j, slope in slopes.items())
+        if slopes and np.abs(miss).max() <= OFF_THE_LINE * u[index].std():
+            by_coordinate = {int(function.coordinates[j]): slope for j, slope in slopes.items()}
+            found[index] = latent.laws(by_coordinate, u[index])
+    return {index: laws for index, laws in found.items() if laws}
 
 
 def _of_many_inputs(

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
 from postmarg.core.batches import stderr_of
 from postmarg.core.types import Array
@@ -33,6 +33,8 @@ DETAIL_Z = 2.0  # a distance counts in full from this many of its own errors, an
 NOTCH = 0.7  # of the band on both its sides: ordinary ripples are shallower
 LARGEST_HIDDEN = 0.6  # so that the error from hidden features stays under 36%
 LARGEST_DETAIL = 10  # a relative distance, where the curve is nearly zero and the looser fit is not
+# In what the chains missed, the mean and the variance may differ by this much, in the marginal's own units.
+MISSED_SHIFT, MISSED_LEVELS = 1.0, (0.01, 0.99)
 LOG_VAST = 60  # a cap on exponents, under which the result still fits single precision
 TAIL_RANKS = 3.0 ** np.arange(1, 20)  # they run past the largest trace
 
@@ -99,6 +101,13 @@ def sparse_tails(curve: Curve, x: Array, autocorrelation_time: float) -> Term:
     held = np.maximum(4 * ranks[:-1] / 3, masses.reshape(2, -1) * len(x) / 3).ravel()
     lacking = TAIL_COUNTS**2 * autocorrelation_time / held - np.minimum(claimed, 1) ** 2
     return Term(list(np.sqrt(lacking[lacking > 0, None]) * hats[lacking > 0] * curve.ratio))
+
+
+def missed_mass(curve: Curve, missed: float) -> Term:
+    """The error from a share of the posterior that the chains missed, in which the law has another centre and width."""
+    masses = curve.masses * curve.ratio
+    z = special.ndtri(np.clip((masses.cumsum() - masses / 2) / masses.sum(), *MISSED_LEVELS))
+    return Term([MISSED_SHIFT * missed * curve.ratio * shape for shape in (z, z**2 - 1)], missed * curve.ratio)
 
 
 def hidden_features(curve: Curve, effective_draws: float) -> Term:

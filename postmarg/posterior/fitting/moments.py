@@ -5,6 +5,7 @@ few such terms. Polynomials b make the result exact for the Pearson laws: normal
 Bumps then take up what is left. Integrating the fitted curve would be far worse, since its tails are extrapolated.
 """
 
+import math
 from dataclasses import asdict, dataclass, replace
 from itertools import accumulate, chain, pairwise
 
@@ -42,6 +43,11 @@ class Moments:
     sd: float
     sd_error: float
     exponents: list[list[float]] | None = None
+
+    def lacking(self, missed: float) -> "Moments":
+        """Allow for a share of the posterior that the chains missed, which may lie a standard deviation away."""
+        error = missed * self.sd
+        return replace(self, mean_error=math.hypot(self.mean_error, error), sd_error=math.hypot(self.sd_error, error))
 
     def stored(self) -> Entry:
         """Return the entries that a saved result holds."""

@@ -17,9 +17,10 @@ from postmarg.posterior.checks import chains
 from postmarg.posterior.fitting.moments import Moments, PendingMoments
 from postmarg.posterior.inputs.draws import Column, Draws, Variable
 from postmarg.posterior.inputs.selection import Selection
-from postmarg.posterior.marginal.jobs import Skipped, in_groups
+from postmarg.posterior.marginal.jobs import Gradients, Skipped, in_groups
 from postmarg.posterior.marginal.marginal import Marginal
 from postmarg.posterior.marginal.marginals import Marginals
+from postmarg.posterior.marginal.necks import allowing_for_necks
 from postmarg.posterior.marginal.sources import Source, source_of
 from postmarg.posterior.methods.base import Fit, Job, Method, Settings
 from postmarg.posterior.methods.judge import estimate
@@ -53,10 +54,12 @@ def plan_of(draws: Draws, method: Method, shift: float = math.inf, workers: int 
     """Do the work that all the quantities share."""
     with single_threaded(), with_cores(workers):
         source = source_of(draws, method)
-    draws = source.draws
-    settings = Settings(
-        draws.weights, draws.chain_lengths, shift, draws.problems, draws.diverging, draws.gradients_from_model
-    )
+        draws = source.draws
+        settings = Settings(
+            draws.weights, draws.chain_lengths, shift, draws.problems, draws.diverging, draws.gradients_from_model
+        )
+        if isinstance(source, Gradients):
+            settings = allowing_for_necks(source, settings)
     return Plan(source, method, settings, workers)
 
 
@@ -152,10 +155,12 @@ def _moments(fit: Fit, job: Job, settings: Settings) -> Moments | PendingMoments
     """Return the moments by control variates, or None if the draws are all there is to them."""
     quantity = job.quantity
     if fit.score is None or quantity.change is None:
-        return fit.moments
+        return fit.moments and fit.moments.lacking(settings.missed)
     u = None if np.array_equal(quantity.change.u, quantity.values) else quantity.change.u.copy()
     pending = PendingMoments(u, fit.score, quantity.support, quantity.period)
-    return pending if settings.moments_can_wait else pending.computed(job.order, quantity.values, settings.weights)
+    if settings.moments_can_wait and not settings.missed:
+        return pending
+    return pending.computed(job.order, quantity.values, settings.weights).lacking(settings.missed)
 
 
 def _attached(marginal: Marginal, variable: Variable, element: int, weights: Array) -> Marginal:

@@ -93,7 +93,7 @@ class Job:
 
 @dataclass(frozen=True, eq=False)
 class Settings:
-    """What the marginals of one call share."""
+    """What the marginals of one call share. `missed` is the mass that the chains seem not to have reached."""
 
     weights: Array
     chain_lengths: tuple[int, ...]
@@ -102,6 +102,7 @@ class Settings:
     diverging: Array | None = None
     gradients_from_model: bool = False
     moments_can_wait: bool = False
+    missed: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

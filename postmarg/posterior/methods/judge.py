@@ -1,7 +1,7 @@
 """Judge a method's attempts in turn, and fall back on the draws alone. No other module decides that."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,7 +9,8 @@ from postmarg.core.batches import Z_LIMIT
 from postmarg.posterior.checks import chains, identities, shape
 from postmarg.posterior.checks.audit import Discrepancy, audit
 from postmarg.posterior.density.cdf import cdf_table
-from postmarg.posterior.density.curve import squared_error, typical_error
+from postmarg.posterior.density.curve import Curve, squared_error, typical_error
+from postmarg.posterior.fitting import error_terms
 from postmarg.posterior.methods import from_draws
 from postmarg.posterior.methods.base import Fit, Job, Method, Settings
 from postmarg.posterior.methods.table import METHODS
@@ -82,7 +83,10 @@ def estimate(job: Job, method: Method, settings: Settings) -> Outcome:
         problems.append(OUTLIERS.format(found.fit.outliers))
     elif found.misfit:
         problems.append(MISFIT.format(found.misfit))
-    return Outcome(found.fit, tuple(filter(None, problems)), why_alone)
+    fit = found.fit
+    if settings.missed and isinstance(curve := fit.density, Curve):
+        fit = replace(fit, density=error_terms.added(curve, error_terms.missed_mass(curve, settings.missed)))
+    return Outcome(fit, tuple(filter(None, problems)), why_alone)
 
 
 def _judged(attempts: Iterator[Fit], job: Job, method: Method, settings: Settings) -> Verdict | None:

@@ -13,6 +13,8 @@ from postmarg.core.errors import InputError, own_filters
 from postmarg.core.estimate import check_probability
 from postmarg.core.types import Array
 
+TAILS = (0.05, 0.95)  # the quantiles of the tail ESS, in our checks and in ArviZ 0.23
+
 
 @cache
 def arviz() -> Any:
@@ -49,20 +51,21 @@ def kde(values: Array) -> tuple[Array, Array, float]:
     return np.asarray(grid), np.asarray(density), float(bandwidth)
 
 
-def diagnostics(chains: Array) -> tuple[float, float, float]:
-    """Return the bulk ESS, the tail ESS and the rank-normalised R-hat."""
+def diagnostics(chains: Array, tails: Any = None) -> tuple[float, float, float]:
+    """Return the bulk ESS, the tail ESS and the rank-normalised R-hat. By default they are those of `az.summary`."""
     if len(chains) == 1:
         chains = chains[0, : chains.size // 2 * 2].reshape(2, -1)
     az = arviz()
+    tails = tails or (TAILS if az.__version__.startswith("0.") else setting("stats.ci_prob"))
     with own_filters():
         warnings.simplefilter("ignore")  # constant chains divide by zero; the caller reports them
-        bulk, tail = az.ess(chains, method="bulk"), az.ess(chains, method="tail", prob=(0.05, 0.95))
+        bulk, tail = az.ess(chains, method="bulk"), az.ess(chains, method="tail", prob=tails)
         return float(bulk), float(tail), float(az.rhat(chains))
 
 
 def convergence(chains: Array) -> tuple[float, float]:
     """Return the R-hat, and the smaller of the bulk and the tail ESS."""
-    bulk, tail, r_hat = diagnostics(chains)
+    bulk, tail, r_hat = diagnostics(chains, TAILS)
     return r_hat, min(bulk, tail)
 
 

@@ -18,7 +18,7 @@ from postmarg.posterior.marginal.marginals import ROW, Marginals
 NAME = "prediction"
 PASSED_ON = (
     *("weights", "log_weights", "reweight", "discard", "thin", "nan_policy"),
-    *("method", "progress", "workers", "client"),
+    *("contrasts", "method", "progress", "workers", "client"),
 )
 
 
@@ -42,7 +42,8 @@ def predictions(
         False sets a Bambi model's group-specific effects to zero, which predicts for a typical group.
     **options
         `weights`, `log_weights`, `reweight`, `discard`, `thin`, `nan_policy`, `method`, `progress`, `workers` and
-        `client`, as in `marginals`. `coords` selects chains or draws.
+        `client`, as in `marginals`. `coords` selects chains or draws. `contrasts` adds differences of rows, such as
+        "prediction[1] - prediction[0]".
 
     Returns
     -------

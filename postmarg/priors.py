@@ -10,6 +10,7 @@ from postmarg.api import READING, doubts, read_selected
 from postmarg.core.errors import InputError, listing, unknown_name, warn
 from postmarg.core.threads import single_threaded
 from postmarg.core.types import Array, Seed
+from postmarg.core.workers import count_workers
 from postmarg.plots.marginals import capped, plot_priors
 from postmarg.posterior.bayes.prior import prior_of_model
 from postmarg.posterior.marginal.pipeline import owners_of, plan_of, run
@@ -26,6 +27,7 @@ def plot_prior_posterior(
     figsize: tuple[float, float] | None = None,
     log: Any = None,
     rng: Seed = 0,
+    workers: int | None = None,
     **source: Any,
 ) -> Array:
     """Draw each posterior marginal with the prior of the same quantity, on the posterior's axis.
@@ -41,6 +43,8 @@ def plot_prior_posterior(
         As in `Marginals.plot`.
     rng : optional
         Seeds prior draws from the model, if they are needed.
+    workers : int, optional
+        As in `marginals`.
     **source
         `model`, `var_names`, `coords`, `contrasts`, `derived` and the other keywords with which `marginals` reads.
 
@@ -60,7 +64,7 @@ def plot_prior_posterior(
     for keyword in source.keys() - set(READING) | source.keys() & {"group"}:
         raise unknown_name(keyword, set(READING) - {"group"}, "argument of plot_prior_posterior named")
     draws, selections = read_selected(trace, **source)
-    plan = plan_of(draws, AUTO)
+    plan = plan_of(draws, AUTO, workers=count_workers(workers))
     result, sample = run(plan, selections, source.get("progress")), plan.draws.prior_draws
     tables = cache(lambda: sample(rng) if sample else {})
     draws, owners = replace(plan.draws, prior_draws=lambda _: tables()), owners_of(plan.draws, selections)

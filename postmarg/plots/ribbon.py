@@ -32,7 +32,8 @@ def plot_ribbon(
         raise unknown_name(ci_kind, ("hdi", "eti"), "ci_kind")
     prob, data = arviz_compat.default_probability(prob), data.reset_index(drop=True)
     columns = _columns_of_curves(data, x, by)
-    curves = list(data.groupby(columns, sort=False, observed=True, dropna=False)) if columns else [((), data)]
+    by_number = all(data[name].dtype.kind in "iuf" for name in columns)
+    curves = list(data.groupby(columns, sort=by_number, observed=True, dropna=False)) if columns else [((), data)]
     axes = panels(1, ax, figsize or (6.0, 3.8))[0]
     is_ordered = data[x].dtype.kind in "iufmM"
     levels = list(

@@ -4,7 +4,7 @@ Bambi samples a centred intercept and standardised group offsets, but returns th
 intercept and drops the offsets. Both are put back for the PyMC model underneath.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -49,8 +49,7 @@ def _from_ordered(trace: Trace, model: Any, progress: bool | None) -> Draws:
     variables = {name: draws.variables[name] for name in reported}
     for name, terms, means in centrings:
         variables[name] = _uncentred(reported[name], [draws.variables[n] for n in (name, *terms)], means)
-    for name, levels in _levels(model, variables).items():
-        variables[name] = replace(variables[name], levels=levels)
+    variables |= {own.name: own for own in _with_levels(model, variables)}
     sample = draws.prior_draws
     return replace(
         draws, variables=variables, prior_draws=lambda rng: _uncentred_prior(sample(rng) if sample else {}, model)
@@ -79,16 +78,21 @@ def _uncentred_prior(tables: Mapping[str, Array], model: Any) -> dict[str, Array
     return found
 
 
-def _levels(model: Any, variables: Mapping[str, Variable]) -> dict[str, dict[str, Array]]:
-    """Return each factor's coding: for each level, the weights on the coefficients that give its effect."""
-    found = {}
+def _with_levels(model: Any, variables: Mapping[str, Variable]) -> Iterator[Variable]:
+    """Yield the coefficients of each term that has one factor, with the weights on them that give each level."""
     for component in model.backend.distributional_components.values():
-        for term in component.component.common_terms.values():
-            parts, name = list(getattr(term.term, "components", [])), term.alias or term.name
-            coding = getattr(parts[0], "contrast_matrix", None) if len(parts) == 1 else None
-            if coding is not None and name in variables and len(coding.matrix.T) == (*variables[name].shape, 1)[0]:
-                found[name] = dict(zip(map(str, parts[0].levels), np.asarray(coding.matrix, dtype=float), strict=True))
-    return found
+        terms = component.component
+        for term in (*terms.common_terms.values(), *terms.group_specific_terms.values()):
+            parts = getattr(getattr(term.term, "expr", term.term), "components", [])
+            factors = [part for part in parts if getattr(part, "contrast_matrix", None) is not None]
+            if len(factors) != 1 or (variable := variables.get(term.alias or term.name)) is None:
+                continue
+            coding = np.asarray(factors[0].contrast_matrix.matrix, dtype=float)
+            # Any other dimension is that of the groups, or of a categorical response.
+            dims = [dim for dim in variable.coords if not dim.endswith(("__factor_dim", "_reduced_dim"))]
+            if ([len(variable.coords[dim]) for dim in dims] if variable.shape else [1]) == [coding.shape[1]]:
+                levels = dict(zip(map(str, factors[0].levels), coding, strict=True))
+                yield replace(variable, levels=levels, level_dim="".join(dims))
 
 
 def _check_built(model: Any) -> None:

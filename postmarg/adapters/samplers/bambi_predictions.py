@@ -4,8 +4,11 @@ Bambi's own `predict` defines it. That is slow to call, so where it proves to be
 the coefficients, as it nearly always is, the plane stands in for it.
 """
 
+import re
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import suppress
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -13,6 +16,7 @@ import pandas as pd
 import xarray as xr
 
 from postmarg import arviz_compat
+from postmarg.adapters.samplers.pymc_predictions import check_rows_apart
 from postmarg.adapters.traces.alignment import in_model_order
 from postmarg.core.errors import InputError, first_line, own_filters, unknown_name
 from postmarg.core.types import Array
@@ -32,7 +36,26 @@ MEANS: dict[str, Callable[..., Array]] = {
     "hurdle_poisson": lambda mu, psi: psi * mu / -np.expm1(-mu),
     "hurdle_negativebinomial": lambda mu, alpha, psi: psi * mu / -np.expm1(-alpha * np.log1p(mu / alpha)),
     "exgaussian": lambda mu, sigma, nu: mu + nu,
+    "lognormal": lambda mu, sigma: np.exp(mu + sigma**2 / 2),
+    "asymmetriclaplace": lambda mu, b, kappa: mu + (1 / kappa - kappa) / b,
+    "dirichlet_multinomial": lambda a: a / a.sum(axis=-1, keepdims=True),
 }
+PARENT_IS_MEAN = (
+    *("bernoulli", "beta", "beta_binomial", "binomial", "categorical", "cumulative", "exponential", "gamma"),
+    *(
+        "gaussian",
+        "laplace",
+        "multinomial",
+        "negativebinomial",
+        "poisson",
+        "sratio",
+        "t",
+        "vonmises",
+        "wald",
+        "weibull",
+    ),
+)
+OLD_ROWS = 30  # that are put after the new ones, to show whether a row depends on the others
 
 
 def of_bambi(
@@ -43,17 +66,33 @@ def of_bambi(
     names = {name: components[name].alias or name for name in likelihood.params}
     if var_name is not None and var_name not in {*names, *names.values()}:
         raise unknown_name(var_name, names.values(), "parameter of the model's family")
+    response = getattr(model, "response_term", None) or model.response_component.term
+    is_cut = getattr(response, "is_truncated", False) or getattr(response, "is_constrained", False)
+    if var_name is None and (is_cut or model.family.name not in (*MEANS, *PARENT_IS_MEAN)):
+        raise InputError(
+            f"The mean of a {'truncated' if is_cut else model.family.name} response is not known. To predict a "
+            f"parameter of the family instead, pass var_name={names[likelihood.parent]!r}."
+        )
+    unknown = data.isna().loc[:, [name in model.data and name != response.name for name in data]].stack()
+    for row, column in unknown.index[unknown.to_numpy()][:1]:
+        if re.search(rf"\b{re.escape(str(column))}\b", str(model.formula)):
+            raise InputError(f"data[{column!r}] is missing in row {row!r}. Fill it in, or drop the row.")
     combine = None if var_name else MEANS.get(model.family.name)
     wanted = list(names) if combine else [next(n for n in names if (var_name or likelihood.parent) in (n, names[n]))]
     known = {name: own for name, own in variables.items() if "__obs__" not in own.coords}
     predictor = _Predictor(model, known, data, group_effects)
-    parts = {name: predictor.of(name, names[name]) for name in wanted}
+    parts = {name: predictor.of(name, names[name], getattr(components[name], "prior", None)) for name in wanted}
 
     def function(tables: Tables) -> Array:
         values = {name: part.function(tables) for name, part in parts.items()}
-        return combine(**values) if combine else values[wanted[0]]
+        by_row = {name: own.reshape(len(own), len(data), -1) for name, own in values.items()}
+        return (found := combine(**by_row)).reshape(len(found), -1) if combine else values[wanted[0]]
 
     return OfTables(function, parts[wanted[0]].coords)
+
+
+class _RefusedError(InputError):
+    """Bambi's `predict` failed."""
 
 
 class _Predictor:
@@ -65,7 +104,7 @@ class _Predictor:
         picks = np.linspace(0, count - 1, CHECKED_DRAWS).astype(np.intp)
         self.few = {name: np.asarray(own.values)[picks].astype(float) for name, own in variables.items()}
 
-    def predicted(self, tables: Tables, name: str) -> xr.DataArray:
+    def predicted(self, tables: Tables, name: str, data: pd.DataFrame | None = None) -> xr.DataArray:
         """Return one parameter, with the draws first."""
         posterior = xr.Dataset(
             {
@@ -82,20 +121,29 @@ class _Predictor:
         try:
             with own_filters():
                 warnings.simplefilter("ignore")
-                self.model.predict(trace, data=self.data.copy(), include_group_specific=self.group_effects)
+                rows = (self.data if data is None else data).copy()
+                self.model.predict(trace, data=rows, include_group_specific=self.group_effects)
         except Exception as error:
-            raise InputError(
+            raise _RefusedError(
                 f"Bambi cannot predict at these data ({type(error).__name__}: {first_line(error)}). They need every "
                 "predictor of the formula, with levels that the model has seen. To leave the groups out, pass "
                 "group_effects=False."
             ) from error
         return trace.posterior[name].isel(chain=0).transpose("draw", "__obs__", ...)
 
-    def of(self, parameter: str, name: str) -> OfTables:
+    def of(self, parameter: str, name: str, prior: Any) -> OfTables:
         """Return one parameter of the family at each row."""
+        if isinstance(prior, Real):  # it was fixed
+            return OfTables(lambda tables: np.full((1, len(self.data)), float(prior)), {})
         if name in self.variables:  # it has no predictors
             return OfTables(lambda tables: np.repeat(tables[name], len(self.data), axis=1), {})
         expected = self.predicted(self.few, name)
+        shared = [column for column in self.data if column in self.model.data]
+        longer = pd.concat([self.data[shared], self.model.data[shared].dropna()[:OLD_ROWS]], ignore_index=True)
+        with suppress(_RefusedError):
+            check_rows_apart(
+                expected.to_numpy(), self.predicted(self.few, name, longer)[:, : len(self.data)].to_numpy()
+            )
         coords = {str(dim): expected[dim].to_numpy() for dim in expected.dims[2:]}
         if not coords and (plane := self._plane(name, self.model.family.link[parameter])):
             size = np.abs(expected).max().item()

@@ -1,5 +1,6 @@
 """A PyMC model's expected response at new data, as a function of its free variables. The model is left alone."""
 
+import difflib
 from collections.abc import Mapping
 from typing import Any
 
@@ -20,6 +21,9 @@ from postmarg.core.types import Array
 from postmarg.posterior.inputs.draws import Variable
 from postmarg.posterior.inputs.functions import OfTables
 
+ROUNDING = 1e-5  # relative, and enough for a model in single precision
+MISSPELT = 0.85  # difflib's likeness of two names
+
 
 def of_pymc(
     model: Any, variables: Mapping[str, Variable], data: Mapping[str, Any], rows: int, var_name: str | None
@@ -35,7 +39,13 @@ def of_pymc(
         for own in found
         if isinstance(own, pytensor.compile.SharedVariable) and own.name in model.named_vars
     }
-    stand_ins = {own: _stand_in(own, data[name]) for name, own in containers.items() if name in data}
+    unused = {str(key).lower(): key for key in data if key not in model.named_vars}
+    for name in containers.keys() - data.keys():
+        for near in difflib.get_close_matches(name.lower(), unused, 1, MISSPELT):
+            raise InputError(f"data has {unused[near]!r}, but the model's pm.Data is {name!r}. Rename or drop it.")
+    stand_ins = {
+        own: _stand_in(own, _by_label(model, name, data[name])) for name, own in containers.items() if name in data
+    }
     if not (stand_ins and needed):
         raise InputError(
             f"The prediction reads {listing(map(repr, containers)) or 'no pm.Data'}, but data has "
@@ -52,17 +62,27 @@ def of_pymc(
         np.asarray(variables[rv.name].values[:1])[0, order].reshape(own).astype(rv.dtype)
         for rv, order, own in zip(needed, orders, shapes, strict=True)
     ]
-    try:  # in plain Python, since compiled code would read past the end of an array without a word
-        shape = np.shape(pytensor.function(inputs, graph_replace(graph, stand_ins), mode=Mode("py", None))(*first)) or (
-            1,
-        )
+
+    def evaluated(replacements: Mapping[Any, Any]) -> Array:
+        # In plain Python, since compiled code would read past the end of an array without a word.
+        function = pytensor.function(inputs, graph_replace(graph, replacements), mode=Mode("py", None))
+        return np.atleast_1d(function(*first))
+
+    try:
+        shape = (alone := evaluated(stand_ins)).shape
     except Exception as error:
         raise InputError(
             f"The model cannot be evaluated at these data ({type(error).__name__}: {first_line(error)}). Whatever has "
-            "a value for each observation must be a pm.Data that data replaces, and indices must be in range."
+            "a value for each observation must be a pm.Data that data replaces, the observed variable "
+            "needs its shape= from one, and indices must be in range."
         ) from error
     if shape[0] != rows:
         raise InputError(f"data has {rows} rows, but the prediction has shape {shape}. Name another with var_name=.")
+    try:
+        longer = evaluated({own: _before_the_old(own, new) for own, new in stand_ins.items()})
+    except Exception:  # the model takes no other number of rows
+        longer = alone
+    check_rows_apart(alone, longer[:rows])
     dims = model.named_vars_to_dims.get(output.name, ())[1:]
     labels = [model.coords.get(dim) for dim in dims] if len(dims) == len(shape) - 1 else [None] * (len(shape) - 1)
     coords = {
@@ -73,6 +93,33 @@ def of_pymc(
     return OfTables(
         lambda tables: function(np.hstack([tables[n][:, k] for n, k in zip(names, orders, strict=True)])), coords
     )
+
+
+def check_rows_apart(alone: Array, before_others: Array) -> None:
+    """Refuse predictions that change when more rows follow them. A lag or a running sum does not."""
+    if not np.allclose(alone, before_others, rtol=ROUNDING, atol=ROUNDING * np.abs(alone).max(), equal_nan=True):
+        raise InputError(
+            "The prediction at a row depends on the other rows, so the model centres or scales a predictor by the data "
+            "that it is given, and would do so afresh with the new ones. Do that with fixed numbers instead. In Bambi, "
+            "center(x) and scale(x) remember theirs."
+        )
+
+
+def _before_the_old(container: Any, new: Any) -> Any:
+    if not container.ndim:
+        return new
+    return pytensor.shared(np.concatenate([new.get_value(), container.get_value()]), shape=container.type.shape)
+
+
+def _by_label(model: Any, name: str, given: Any) -> Any:
+    """Put a DataFrame's columns in the model's order, if the model names them."""
+    dims = list(model.named_vars_to_dims.get(name) or ())
+    labels = model.coords.get(dims[1]) if len(dims) == 2 else None
+    if not isinstance(given, pd.DataFrame) or labels is None or set(labels).isdisjoint(given.columns):
+        return given
+    if lacking := [label for label in labels if label not in given.columns]:
+        raise InputError(f"data[{name!r}] lacks the columns {listing(map(repr, lacking))}. Add them.")
+    return given[list(labels)]
 
 
 def _output(model: Any, var_name: str | None) -> Any:

@@ -75,7 +75,7 @@ class Variable:
     titles : mapping
         LaTeX for plots, by element.
     levels : mapping
-        For a factor's coefficients: the weights along their first axis that give each level's effect.
+        For a factor's coefficients: the weights along `level_dim` that give each level's effect.
     is_added : bool
         Whether it is the user's function of the others, and not in the trace.
     in_python : bool
@@ -97,6 +97,7 @@ class Variable:
     in_python: bool = False
     titles: Mapping[int, str] = field(default_factory=dict)
     levels: Mapping[str, Array] = field(default_factory=dict)
+    level_dim: str = ""
     is_added: bool = False
 
     @property

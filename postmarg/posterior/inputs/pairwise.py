@@ -29,9 +29,10 @@ class Pairwise:
         dims = list(variable.coords)
         if self.dim is not None and self.dim not in dims:
             raise unknown_name(self.dim, dims, f"dimension of {self.name!r}")
-        axis = dims.index(self.dim) if self.dim else 0
+        axis = dims.index(dim) if (dim := self.dim or variable.level_dim) in dims else 0
         own = list(variable.coords.values())[axis].tolist() if dims else []
-        levels = variable.levels if variable.levels and not axis else dict(zip(own, np.eye(len(own)), strict=True))
+        is_factor = variable.levels and self.dim in (None, variable.level_dim)
+        levels = variable.levels if is_factor else dict(zip(own, np.eye(len(own)), strict=True))
         if len(levels) < 2:
             raise InputError(
                 f"{self.name!r} has fewer than two levels to compare. For a factor of a Bambi model, pass model= too, "
@@ -64,7 +65,8 @@ def pairwise(name: str, dim: str | None = None) -> Pairwise:
     name : str
         A variable with an element for each level.
     dim : str, optional
-        The dimension that holds the levels; by default the first. They are compared within each of any others.
+        The dimension that holds the levels; by default that of a Bambi term's factor, or else the first.
+        They are compared within each of any others.
 
     Returns
     -------

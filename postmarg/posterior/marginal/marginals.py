@@ -122,6 +122,10 @@ class Marginals(PaperTables, Mapping[str, Marginal]):
         >>> list(postmarg.marginals({"x": x}, gradients={"x": -x}).sel("x", coords={"x_dim_0": [2, 0]}))
         ['x[2]', 'x[0]']
         """
+        first, names = self.selections[0], [var_names] if isinstance(var_names, str) else var_names
+        if names and not coords and list(first.coords) == [ROW] and set(names) <= set(first.labels):
+            # Predictions stay rows of their data.
+            var_names, coords = first.name, {ROW: first.coords[ROW][[first.labels.index(name) for name in names]]}
         selections = tuple(narrowed(self.selections, var_names, filter_vars, coords))
         if not (labels := dict.fromkeys(label for own in selections for label in own.labels)):
             raise InputError(f"var_names={var_names!r} and coords select nothing. Widen the selection.")

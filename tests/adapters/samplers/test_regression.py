@@ -132,6 +132,7 @@ def test_pymcs_predictions_leave_the_model_alone(pymc):
         (grid.assign(arm=0.5), "cannot"),
         (grid.assign(site=9), "in range"),
         (grid.assign(site=-1), "unknown level"),
+        (grid.rename(columns={"site": "Site"}), "pm.Data is 'site'"),
     ):
         with pytest.raises(InputError, match=message):
             postmarg.predictions(trace, model=model, data=bad)
@@ -198,3 +199,92 @@ def test_an_inflated_count_and_a_categorical_response():
     found = postmarg.predictions(trace, model=choice, data=grid, method="kde")
     assert found["prediction[0, control]"].draws == pytest.approx(1 / (1 + np.exp(slopes).sum(axis=2).ravel()))
     assert len(found.plot_ribbon("x").lines) == 3
+
+
+def test_rows_can_be_compared_and_picked_by_label(bambi, fitted):
+    result = postmarg.predictions(bambi[0], model=bambi[1], data=GRID, contrasts="prediction[x] - prediction[u]")
+    assert_is_the_law_of(result["prediction[x] - prediction[u]"], np.eye(10)[1], 2e-3)
+    assert len(result.plot_ribbon("x").lines) == 2
+    assert list(fitted.sel(["prediction[w]", "prediction[u]"]).data["x"]) == [5, 1]
+    with pytest.raises(InputError, match=r"data\['x'\] is missing in row 'v'"):
+        postmarg.predictions(bambi[0], model=bambi[1], data=GRID.replace(3.0, np.nan))
+
+
+def quickly(formula, variables, coords=None, **options):
+    model = bmb.Model(formula, DATA.assign(y=np.abs(Y), wet=np.where(X > 3, "yes", "no")), **options)
+    model.build()
+    return {"trace": trace_of(variables, coords or {}), "model": model, "method": "kde"}
+
+
+def test_the_expected_response_of_a_skewed_family_and_of_a_truncated_one():
+    slope, scale, grid = DRAWS[..., 3], SD + 0.1, pd.DataFrame({"x": [2.0]})
+    given = quickly("y ~ 0 + x", {"x": ((), slope), "b": ((), scale)}, family="asymmetriclaplace", priors={"kappa": 2})
+    exact = stats.laplace_asymmetric(2, 2 * slope.ravel(), 1 / scale.ravel()).mean()
+    assert postmarg.predictions(**given, data=grid)["prediction[0]"].draws == pytest.approx(exact)
+    given = quickly("truncated(y, 0) ~ 0 + x", {"x": ((), slope)}, priors={"x": bmb.Prior("Normal"), "sigma": 1.0})
+    with pytest.raises(InputError, match=r"truncated response is not known.*var_name='mu'"):
+        postmarg.predictions(**given, data=grid)
+    assert postmarg.predictions(**given, data=grid, var_name="mu")["prediction[0]"].draws == pytest.approx(
+        2 * slope.ravel()
+    )
+
+
+def test_a_predictor_that_the_model_centres_afresh_is_refused():
+    slope, grid = DRAWS[..., 3], {"x": [4.0]}
+    with pytest.raises(InputError, match="depends on the other rows"):
+        postmarg.predictions(
+            **quickly("y ~ 0 + I(x - np.mean(x))", {"I(x - np.mean(x))": ((), slope)}, priors={"sigma": 1.0}), data=grid
+        )
+    with pm.Model():
+        x, b = pm.Data("x", X), pm.Normal("b")
+        pm.Deterministic("running", b * x.cumsum())
+        pm.Normal("y", b * (x - x.mean()), 1, observed=Y)
+        with pytest.raises(InputError, match="depends on the other rows"):
+            postmarg.predictions({"b": slope}, data=grid, method="kde")
+        running = postmarg.predictions({"b": slope}, data={"x": [1.0, 2.0]}, var_name="running", method="kde")
+    assert running["prediction[1]"].draws == pytest.approx(3 * slope.ravel())
+
+
+def test_the_columns_of_a_design_matrix_are_matched_by_name():
+    with pm.Model(coords={"row": range(48), "column": ["x", "arm"]}):
+        matrix = pm.Data("matrix", np.column_stack([X, ARM]), dims=("row", "column"))
+        pm.Normal("y", matrix @ pm.Normal("b", shape=2), 1, observed=Y)
+        data = {"matrix": pd.DataFrame({"arm": [0.0], "x": [2.0]})}
+        found = postmarg.predictions({"b": DRAWS[..., :2]}, data=data, method="kde")
+    assert found["prediction[0]"].draws == pytest.approx(2 * DRAWS[..., 0].ravel())
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "name", "dims", "label"),
+    [
+        ("y ~ 0 + x + x:arm", {}, "x:arm", ("x:arm_dim",), "x:arm[low] - x:arm[control]"),
+        (
+            "y ~ (arm|site)",
+            {},
+            "arm|site",
+            ("site__factor_dim", "arm__expr_dim"),
+            "arm|site[a, low] - arm|site[a, control]",
+        ),
+        (
+            "wet ~ arm",
+            {"family": "categorical"},
+            "arm",
+            ("wet_reduced_dim", "arm_dim"),
+            "arm[yes, low] - arm[yes, control]",
+        ),
+    ],
+)
+def test_pairs_of_levels_in_interactions_group_slopes_and_categorical_responses(formula, options, name, dims, label):
+    model = quickly(formula, {}, **options)["model"]
+    graph = model.backend.model
+    variables = {
+        own.name: (graph.named_vars_to_dims.get(own.name, ()), RNG.uniform(1, 2, (4, 1000, *own.shape.eval())))
+        for own in graph.unobserved_RVs
+        if own.name not in ("mu", "p")
+    }
+    coords = {dim: list(labels) for dim, labels in graph.coords.items() if dim != "__obs__"}
+    posterior = trace_of(variables, coords).posterior
+    posterior = xr.Dataset(dict(posterior.data_vars)).transpose("chain", "draw", *dims, ...)
+    result = postmarg.marginals(posterior, model=model, contrasts=postmarg.pairwise(name), var_names=[], method="kde")
+    assert result[label].draws == pytest.approx(posterior[name].to_numpy().reshape(4000, -1)[:, 1])
+    assert len(result) == 3 * posterior[name][0, 0].size // 2

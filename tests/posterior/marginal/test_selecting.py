@@ -67,7 +67,10 @@ def test_a_selection_shares_its_marginals_and_saves(result, tmp_path):
 def test_ess_and_r_hat_are_arvizs_and_only_on_request(result, tmp_path):
     result.save(tmp_path / "result.nc")
     row, az = postmarg.load(tmp_path / "result.nc").summary(diagnostics=True).loc["far"], arviz_compat.arviz()
-    assert [row["ess_bulk"], row["r_hat"]] == pytest.approx([float(az.ess(normals(1))), float(az.rhat(normals(1)))])
+    assert row["ess_tail"] == pytest.approx(
+        az.summary(xr.Dataset({"x": (("chain", "draw"), normals(1))})).ess_tail.item(), abs=1
+    )
+    assert [row["ess_bulk"], row["r_hat"]] == pytest.approx([float(az.ess(normals(1))), float(az.rhat(normals(1) - 5))])
     assert "r_hat" not in result.summary()
 
 

@@ -238,3 +238,10 @@ def test_own_draws_with_bounds_and_without():
         assert not sums.SampledSum(x, -np.ones_like(x)).pdf(4).reliable
     with pytest.raises(InputError, match="shape"):
         sums.SampledSum(x, x[:, :1])
+
+
+def test_a_far_density_of_nearly_comonotone_terms_of_either_sign():
+    weights, correlation = np.linspace(-0.5, 2, 5), np.full((5, 5), 0.999) + 0.001 * np.eye(5)
+    exact = stats.t(200, scale=np.sqrt(weights @ correlation @ weights))
+    total = sums.Sum([stats.t(200)] * 5, sums.StudentT(0.999, 200), weights=weights)
+    assert_agrees(total.pdf(exact.isf(1e-7), rng=1), exact.pdf(exact.isf(1e-7)), 0.1)

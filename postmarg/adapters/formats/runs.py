@@ -91,7 +91,8 @@ class Run:
             derived=tuple(dict.fromkeys(own for name in self.derived for own in (name, name.partition("[")[0]))),
             bounds=bounds,
             periods=periods,
-            titles={name: title for name, title in self.titles.items() if title and title != name},
+            # A title that repeats the name was left at its default, unless it is a symbol such as w.
+            titles={name: title for name, title in self.titles.items() if title and (title != name or len(name) == 1)},
             omitted=omitted,
             format=self.format,
             **self.facts,

@@ -32,7 +32,10 @@ _POINTS, _WEIGHTS = special.roots_sh_legendre(3)
 _NORMAL = Normal("norm", 1, 0, 1)
 LOG_NEGLIGIBLE_PART = 28  # below the largest part of the variance: a factor of 10¹²
 LEAST_DEPTH = 6.0  # in normal score
-ROUGH = "The error of this moment is over 1% of its size, as a tail is nearly too heavy, or a layer is too far out."
+ROUGH = (
+    "The error of this moment is over 1% of its size: a tail is nearly too heavy, or a layer is far out or lies on a "
+    "simulated sum. For a layer's mean, take a difference of stop_loss."
+)
 MAY_CANCEL = (
     "A term lacks this moment, but perfect dependence may cancel its tail against another's. "
     "For a loss net of a cover, write that as a Layer of the same law, with a correlation of 1."
@@ -42,11 +45,9 @@ MAY_CANCEL = (
 def _error(block: Block, power: int) -> float:
     """Return the error of one claim's mean, or of its variance: rounding for a formula, and otherwise its table's."""
     law, (mean, variance) = block.law, block.claim_moments
-    size = (
-        abs(mean) + (0 if law.moments else law.spread)
-        if power == 1
-        else variance + mean**2 * (not block.count.is_fixed)
-    )
+    # The mean of a positive law is the integral of its tail, and so is as precise as that.
+    spread = 0 if law.moments else min(law.spread, mean) if law.support.lower >= 0 else law.spread
+    size = abs(mean) + spread if power == 1 else variance + mean**2 * (not block.count.is_fixed)
     if law.moments:
         return ROUNDING * size
     span = min(law.support.upper, law.knots[-1]) - max(law.support.lower, law.knots[0])

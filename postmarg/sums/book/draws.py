@@ -76,11 +76,14 @@ class Run:
         rough = own.rough(rows, self.aim.point, self.aim.depth) if self.aim.is_tilted else []
         return [(joined(parts), is_exact) for parts, is_exact in ((own.exact, True), (rough, False)) if parts]
 
+    def affordable(self, most: int = MOST_DEFAULT) -> int:
+        """Return how many draws take about a second."""
+        cost = self.book.cost(self.aim.is_tilted)
+        return 2 ** int(np.clip(math.log2(WORK / cost), math.log2(FEWEST_DRAWS), math.log2(most)))
+
     def streams(self, options: Options) -> list[Stream]:
         """Return the batches, which are equally long."""
-        cost = self.book.cost(self.aim.is_tilted)
-        default = 2 ** int(np.clip(math.log2(WORK / cost), math.log2(FEWEST_DRAWS), math.log2(MOST_DEFAULT)))
-        streams = make_streams(options.seed, min(options.replications or default, MOST_DRAWS), sobol=True)
+        streams = make_streams(options.seed, min(options.replications or self.affordable(), MOST_DRAWS), sobol=True)
         return [Stream(stream.seed, stream.size, options.sobol is not False) for stream in streams]
 
     def map(self, function: Callable[["Run", Slab], Any], options: Options) -> tuple[list[Any], int]:

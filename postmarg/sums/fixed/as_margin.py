@@ -23,6 +23,7 @@ from postmarg.sums.transform.term import CompoundTerm
 DEPTH = 1e-12  # of the tails that an exact lattice is checked to
 AIMS = (1e-2, 1e-4, 1e-6, 1e-8)  # tails at which draws are aimed, besides the body
 SCORES = np.arange(-4.5, 6.1, 0.25)  # normal scores of the quantiles from which a smooth law is drawn
+NEAR, MOST_DRAWS = 1e-5, 2**19  # larger tails set the table's precision, and get up to so many draws
 NODES = 600  # of the table from draws
 LEAST_ATOM = 8  # draws of one value, for a sum that has a density too
 
@@ -65,7 +66,9 @@ def _from_draws(model: Model, options: Options) -> Margin:
     totals, masses = list[Array](), list[Array]()
     for tail in (*AIMS[::-1], 1.0):
         aim = own.at_level(tail)
-        draws = Run(own.book, aim).draws(replace(options, seed=options.seed.spawn(1)[0]))
+        run = Run(own.book, aim)
+        count = run.affordable(MOST_DRAWS) if tail > NEAR else None
+        draws = run.draws(replace(options, seed=options.seed.spawn(1)[0], replications=count))
         floor = aim.point if tail < 1 else -math.inf
         mine = (draws.totals > floor) & (draws.totals <= ceiling)
         totals, masses = [*totals, draws.totals[mine]], [*masses, draws.weights[mine] / mine.size]
@@ -74,7 +77,7 @@ def _from_draws(model: Model, options: Options) -> Margin:
             batches = (draws.weights * (draws.totals > at)).mean(axis=1)
             errors += (
                 [batches.std(ddof=1) / math.sqrt(len(batches)) / batches.mean()]
-                if batches.any() and tail > 1e-5
+                if batches.any() and tail > NEAR
                 else []
             )
         ceiling = min(floor, ceiling)

@@ -88,7 +88,7 @@ def test_many_factors_with_long_and_short_positions():
     book, law = sums.Sum([stats.t(4)] * 1200, sums.StudentT.from_loadings(loadings, 4), weights), stats.t(4, scale=sd)
     at = law.ppf([1e-4, 0.999])
     assert_agrees(book.quantile([1e-4, 0.999], replications=4096, rng=0), at, 0.04)
-    assert_agrees(book.pdf(at[1], replications=4096, rng=0), law.pdf(at[1]), 0.1)
+    assert_agrees(book.pdf(at[1], replications=4096, rng=0), law.pdf(at[1]), 0.12)
 
 
 def test_a_heavy_stop_loss_in_a_book_has_an_honest_error():

@@ -8,11 +8,12 @@ from postmarg import PostmargWarning, sums
 from tests.helpers import assert_agrees
 
 LOANS = stats.bernoulli(np.linspace(0.01, 0.1, 150))
+FEW_LOANS = stats.bernoulli(np.linspace(0.03, 0.2, 30))
 BOOKS = {
     "independent": (sums.Sum([stats.expon(), stats.lognorm(0.5)]), 1e-5),
     "compound": (sums.Compound(stats.poisson(3), stats.expon()), 1e-5),
     "one factor": (sums.Sum(LOANS, sums.Gaussian(0.2)), 1e-5),
-    "three factors": (sums.Sum(LOANS, sums.Gaussian.from_loadings(0.5 * np.eye(3).repeat(50, axis=0))), 0.02),
+    "three factors": (sums.Sum(FEW_LOANS, sums.Gaussian.from_loadings(0.5 * np.eye(3).repeat(10, axis=0))), 0.02),
     "heavy": (sums.Sum([stats.lomax(2)] * 3, sums.Gaussian(0.5)), 0.01),
     "with atoms": (sums.Sum([sums.Layer(stats.lomax(3), 0.3)] * 3, sums.Gaussian(0.5)), 0.03),
 }

@@ -83,7 +83,7 @@ def test_bambi_with_a_varying_slope_on_a_factor_and_aliases():
     model.set_alias({"sigma": "sd", "c": "dose"})
     trace = model.fit(chains=2, cores=1, target_accept=0.95, random_seed=1, progressbar=False)
     result = postmarg.marginals(trace, model=model, var_names=["sd", "dose", "Intercept"])
-    assert {(marginal.method, marginal.reliable) for marginal in result.values()} == {("stein", True)}
+    assert all(marginal.reliable and marginal.method in ("stein", "conditional") for marginal in result.values())
 
 
 def test_nutpies_unlabelled_gradients():

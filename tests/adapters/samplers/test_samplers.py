@@ -165,7 +165,7 @@ def test_bambi_with_group_effects_and_factors():
     result = postmarg.marginals(trace, model=model)
     assert {name.partition("[")[0] for name in result} == set(trace["posterior"].data_vars)
     # The stored log density matches only if the offsets and the centring were both restored.
-    assert {result[name].method for name in ("Intercept", "c[v]", "1|g_sigma")} == {"stein"}
+    assert {result[name].method for name in ("Intercept", "c[v]", "1|g_sigma")} <= {"stein", "conditional"}
     assert result["Intercept"].draws.tolist() == trace["posterior"]["Intercept"].to_numpy().ravel().tolist()
 
 

@@ -6,7 +6,7 @@ python tasks.py test [options]    ruff, mypy and every test
 python tasks.py lowest [options]  every test, with the lowest versions that pyproject.toml allows
 python tasks.py stan [options]    the tests against real CmdStan, which micromamba installs from conda-forge
 python tasks.py docs              build the site into site/
-python tasks.py tutorial [pages]  rewrite the output and the figures of the README and the tutorials
+python tasks.py tutorial [pages]  rewrite the output and the figures of the README, the tutorial and the guides
 """
 
 import hashlib
@@ -119,7 +119,7 @@ def main(arguments: list[str]) -> None:
         )
         print(f"Open {ROOT / 'site' / 'index.html'}")
     elif task == "tutorial":
-        run(environment("test", "[test]"), ROOT / "docs" / "regenerate.py", *options)
+        run(*with_cmdstan(), environment("test", "[test]"), ROOT / "docs" / "regenerate.py", *options)
     else:
         sys.exit(__doc__)
 

@@ -36,7 +36,7 @@ def front_page(app, name, source):
     if name == "index":
         readme = (app.srcdir.parent / "README.md").read_text(encoding="utf-8")
         readme = re.sub(r"\]\((?!https?:|#|docs/)", "](../", readme).replace("](docs/", "](")
-        source[0] = re.sub(r"\.\./((?:CONTRIBUTING|data/README)\.md)", r"path:../\1", readme) + source[0]
+        source[0] = re.sub(r"\.\./((?:CHANGELOG|CONTRIBUTING|data/README)\.md)", r"path:../\1", readme) + source[0]
 
 
 def setup(app):

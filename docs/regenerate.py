@@ -1,4 +1,4 @@
-"""Run the README and the tutorials, and write what they print and draw back into them: `python tasks.py tutorial`.
+"""Run the README and the guides, and write what they print and draw back into them: `python tasks.py tutorial`.
 
 The output of a Python block replaces the text block that follows it. Its figure replaces the image that follows it.
 """
@@ -21,7 +21,10 @@ import matplotlib.pyplot as plt
 import postmarg
 
 DOCS = Path(__file__).resolve().parent
-PAGES = (DOCS.parent / "README.md", DOCS / "tutorial.md", DOCS / "tutorial-sums.md")
+PAGES = (
+    DOCS.parent / "README.md",
+    *(DOCS / f"{name}.md" for name in ("tutorial", "regression", "stan", "cosmology", "books")),
+)
 BLOCK = re.compile(r"(```python\n(.*?)```\n)(\n```text\n.*?```\n)?(\n!\[[^\]]*\]\((.*?)\)\n)?", re.DOTALL)
 WIDTH = 116
 

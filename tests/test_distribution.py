@@ -10,7 +10,8 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+STAN_GUIDE = ROOT / "docs" / "stan.md"  # it needs CmdStan, so tests/cmdstan runs it
 
 
 def python(*arguments, cwd, path=ROOT, may_warn=False):
@@ -44,9 +45,16 @@ def snippets(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", list(filter(snippets, PAGES)), ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "page", [own for own in PAGES if snippets(own) and own != STAN_GUIDE], ids=lambda own: own.name
+)
 def test_the_code_on_a_page_runs_from_top_to_bottom(page, tmp_path):
     python("-c", "\n".join(snippets(page)), cwd=tmp_path, may_warn=page.name == "tutorial.md")
+
+
+def test_the_manual_is_short():
+    text = " ".join(page.read_text(encoding="utf-8") for page in PAGES if page.parent != ROOT or page.stem == "README")
+    assert sum(bool(re.search("[A-Za-z]", word)) for word in text.split()) < 17_000
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)

@@ -13,6 +13,7 @@ import postmarg
 from models import stan
 from postmarg.cli import main
 from tests.helpers import assert_agrees
+from tests.test_distribution import STAN_GUIDE, python, snippets
 
 pytestmark = pytest.mark.filterwarnings("ignore::postmarg.PostmargWarning")
 DATA = {"floors": [0.123456789123, -5], "rate": 2}
@@ -147,3 +148,7 @@ def test_a_cmdstanpy_fit(tmp_path):
     fit = model.sample(DATA, **options)
     assert "as data=" in total(fit, model=model)["total"].notes[0]
     assert_agrees(total(fit, model=model, data=DATA)["total"].mean(), 6, 1e-3)
+
+
+def test_the_guide_runs_from_top_to_bottom(tmp_path):
+    assert r"$\tau$ & $" in python("-c", "\n".join(snippets(STAN_GUIDE)), cwd=tmp_path)

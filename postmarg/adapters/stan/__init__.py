@@ -1,4 +1,15 @@
-"""Gradients for a finished Stan fit: from its executable, from BridgeStan, or through `lp__` and its program."""
+"""Gradients for a finished Stan fit: from its executable, from BridgeStan, or through `lp__` and its program.
+
+`gradients` runs these steps. They need no text of the program, only a `Compiled`: an executable or BridgeStan.
+
+1. `survey` visits the model near 160 draws, at full precision, by four short runs of `sample`. A walk of tiny steps
+   shows what each column depends on, and which are random.
+2. `parameters` and `transforms` identify each parameter's transform, and undo it at the draws.
+3. The model gives the log density and the gradient at each draw. `agreement` compares the former with `lp__`, and
+   `jumps` searches it between the draws, and after divergences just past them.
+4. When another column is asked for, `columns`, `pursuit` and `recipes` find its formula by matching pursuit. In a
+   variable of up to eight elements, a polynomial in a few parameters may stand in for it.
+"""
 
 import os
 from dataclasses import replace

@@ -2,6 +2,10 @@
 
 Batch means need draws that depend on each other to lie together, and every stretch of the run to be like
 every other. Three common kinds of output break that, and a new order mends each. No draw is added or dropped.
+
+- Interleaved walkers show as an autocorrelation at one lag and at no shorter one, and become a chain each.
+- Resampled draws have more ties than rounding explains, and are read as independent, with their copies together.
+- Weights in nested-sampling order rise and fall once, over a hundredfold. Those draws are read as independent.
 """
 
 from dataclasses import replace

@@ -1,4 +1,7 @@
-"""The highest-density region, on the user's scale."""
+"""The highest-density region, on the user's scale.
+
+The curve is smoothed only as far as it takes for the region's pieces to stand clear of their errors.
+"""
 
 import numpy as np
 from scipy import optimize

@@ -1,4 +1,8 @@
-"""The highest point of a density, on the user's scale."""
+"""The highest point of a density, on the user's scale.
+
+An unbiased curve is rough on a small scale, so its correction f/q is smoothed while q keeps the shape. The wider of two
+narrow kernels is taken, unless they disagree. The error includes how far the smoothing may move a lopsided peak.
+"""
 
 import math
 

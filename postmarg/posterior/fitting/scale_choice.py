@@ -4,6 +4,9 @@ Each candidate keeps or removes each bound, and may apply asinh: about the media
 tightly about the densest point for a cusp, a pole, or a density that spans decades. A log-spline is fitted to
 the draws on each, and the candidates are ranked by its evidence. Thresholds decide which candidates are worth
 fitting. With gradients they also decide whether a bound may be kept, and whether asinh has a price or a bonus.
+
+A logarithm suits any power d^(α − 1) of the distance d to a bound, and keeping the bound suits α = 1. On the log scale
+the score samples tend to α, so a local polynomial gives it with an error.
 """
 
 import math

@@ -7,6 +7,7 @@ import io
 import logging
 import os
 import re
+import subprocess
 import sys
 import tempfile
 import textwrap
@@ -53,6 +54,14 @@ def regenerate(page):
 
 
 if __name__ == "__main__":
-    logging.disable(logging.ERROR)
-    for page in [Path(name).resolve() for name in sys.argv[1:]] or PAGES:
-        regenerate(page)
+    pages = [Path(name).resolve() for name in sys.argv[1:]] or PAGES
+    if len(pages) == 1:
+        logging.disable(logging.ERROR)
+        try:
+            regenerate(pages[0])
+        finally:
+            sys.excepthook = sys.__excepthook__  # Cobaya's own sends a traceback to the log, which is off
+    else:
+        # A process for each page, as a reader has: samplers leave handlers and settings behind.
+        for page in pages:
+            subprocess.run([sys.executable, __file__, page], check=True)

@@ -33,7 +33,7 @@ def plot_forest(
     *,
     var_names: str | Sequence[str] | None = None,
     prob: float | None = None,
-    ci_kind: str = "hdi",
+    ci_kind: str | None = None,
     ref_val: float | None = None,
     rope: tuple[float, float] | None = None,
     log: bool = False,
@@ -53,8 +53,9 @@ def plot_forest(
         Variables or labels, in the order of the rows.
     prob : float, optional
         The probability of the interval. By default it is ArviZ's "stats.ci_prob".
-    ci_kind : {"hdi", "eti"}
-        The highest-density interval, or the equal-tailed one.
+    ci_kind : {"hdi", "eti"}, optional
+        The highest-density interval, or the equal-tailed one. By default it is the first, but with `log` the second,
+        which is the same for a ratio and for its logarithm. The ratio's HDI can hold 1 where its log's excludes 0.
     ref_val : float, optional
         Draw a reference line.
     rope : (float, float), optional
@@ -77,7 +78,7 @@ def plot_forest(
     >>> axes = postmarg.plot_forest({"first": result, "second": result}, ref_val=0, rope=(-0.1, 0.1))
     """
     runs, prob = named(results, "plot_forest"), arviz_compat.default_probability(prob)
-    rows = rows_of(runs, var_names)
+    rows, ci_kind = rows_of(runs, var_names), ci_kind or ("eti" if log else "hdi")
     _check(rows, kind, ci_kind, ref_val, rope, log)
     each = 0.42 + 0.06 * len(runs) if kind == "ridge" else 0.14 + 0.14 * len(runs)
     axes = panels(1, ax, figsize or (6.4, max(each * len(rows) + 1.1, 2.2)))[0]

@@ -121,6 +121,17 @@ def test_a_forest_of_ridges(result):
     assert height.max() == pytest.approx(-2 + 0.8, abs=0.01)
 
 
+def test_a_logarithmic_forest_shows_the_interval_of_the_logarithm():
+    x = normals(0)
+    ratio = postmarg.marginals(
+        {"b": 0.9 + 0.45 * x}, gradients={"b": -x / 0.45}, derived={"OR": lambda p: np.exp(p["b"])}
+    )
+    axes = postmarg.plot_forest(ratio.sel("OR"), log=True, prob=0.9)
+    ends = axes.collections[0].get_segments()[0][:, 0]
+    assert ends == pytest.approx(np.exp(stats.norm(0.9, 0.45).interval(0.9)), rel=0.005)
+    assert ratio["OR"].hdi(0.9).value.min() < 1 < ends[0]
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

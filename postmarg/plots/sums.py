@@ -1,5 +1,6 @@
 """The density of a sum."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -8,6 +9,15 @@ import numpy as np
 from postmarg.core.estimate import Estimate
 from postmarg.core.types import Array
 from postmarg.plots.panels import BLUE, draw_band, legend, name_axis, panels
+
+LEAST_ATOM, MOST_ATOMS = 1e-3, 4  # the probability of an atom that is stated, and how many fit in a legend
+
+
+def repeated(totals: Array) -> Array:
+    """Return the values that a sample holds most often, if more than once."""
+    values, counts = np.unique(totals, return_counts=True)
+    largest = np.argsort(-counts, kind="stable")[:MOST_ATOMS]
+    return values[largest[counts[largest] > 1]]
 
 
 def bulk(totals: Array, points: int = 50) -> Array:
@@ -19,20 +29,21 @@ def bulk(totals: Array, points: int = 50) -> Array:
     return np.union1d(np.linspace(by_mass[0], by_mass[-1], points - points // 2), by_mass)
 
 
-def plot_density(x: Array, density: Estimate, ax: Any, prob: float, atom: float = 0.0) -> Any:
-    """Draw an estimated density with its band, and state any visible atom at zero."""
+def plot_density(x: Array, density: Estimate, ax: Any, prob: float, atoms: Mapping[float, float] | None = None) -> Any:
+    """Draw an estimated density with its band, and state the probabilities of the `atoms` that it leaves out."""
     (axes,) = panels(1, ax)
     draw_band(axes, x, density, prob, BLUE, f"{density.method}, {prob:.0%} band")
-    if atom >= 1e-3:
-        axes.plot([0], [0], "o", color=BLUE, clip_on=False, label=f"P(sum = 0) = {atom:.3g}")
+    for at, mass in sorted((atoms or {}).items()):
+        if mass >= LEAST_ATOM:
+            axes.plot([at], [0], "o", color=BLUE, clip_on=False, label=f"P(sum = {at:g}) = {mass:.3g}")
     return _finish(axes, density)
 
 
-def plot_binned(edges: Array, cdf: Estimate, ax: Any, prob: float) -> Any:
-    """Draw the probability between neighbouring points, per unit of the axis."""
+def plot_binned(edges: Array, cdf: Estimate, ax: Any, prob: float, least: float) -> Any:
+    """Draw the probability between neighbouring points, per unit of the axis. No bin holds the sum's `least` value."""
     widths = np.diff(edges)
     height = replace(cdf, value=np.diff(cdf.value) / widths, stderr=np.hypot(cdf.stderr[1:], cdf.stderr[:-1]) / widths)
-    return plot_density(edges[:-1] + widths / 2, height, ax, prob)
+    return plot_density(edges[:-1] + widths / 2, height, ax, prob, {least: cdf.value[0]} if edges[0] == least else {})
 
 
 def plot_masses(x: Array, masses: Estimate, ax: Any, prob: float) -> Any:

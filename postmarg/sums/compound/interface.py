@@ -397,10 +397,11 @@ class Compound(Term, Answering):
         points = np.unique(check_points(x))
         if self._portfolio.claims.is_discrete and (not discrete or np.ptp(points) > MOST_STEMS * self._unit):
             # The atoms are too many to tell apart, so their mass is shown per unit of the axis.
-            return plot_binned(points, self.cdf(points, **keywords), ax, prob)
+            least = 0.0 if self._portfolio.claim_range[0] >= 0 else -np.inf
+            return plot_binned(points, self.cdf(points, **keywords), ax, prob, least)
         if discrete:
             return plot_masses(points, self.pmf(points, **keywords), ax, prob)
-        return plot_density(points, self.pdf(points, **keywords), ax, prob, atom=float(self.pmf(0)))
+        return plot_density(points, self.pdf(points, **keywords), ax, prob, {0.0: float(self.pmf(0))})
 
     def _refuse_if_discrete(self) -> None:
         if self._portfolio.claims.is_discrete:

@@ -439,23 +439,19 @@ class Sum(Term, Answering):
         >>> loss = sums.Sum([stats.expon()] * 3)
         >>> axes = loss.plot()
         """
-        from postmarg.plots.sums import bulk, plot_binned, plot_density, plot_masses
+        from postmarg.plots.sums import bulk, plot_binned, plot_density, plot_masses, repeated
 
         totals = self._own_totals(1024 if self.model.is_book else 4096) if x is None else check_points(x)
         if self.model.total.is_discrete:
             if len(values := np.unique(totals)) <= MOST_STEMS or x is not None:
                 return plot_masses(values, self.pmf(values, **keywords), ax, prob)
             # Each edge is an atom, so that on a lattice every bin holds a whole number of its steps.
-            edges = np.unique(
-                values[
-                    np.searchsorted(values, np.linspace(min(shown := bulk(totals)), max(shown), 40)).clip(
-                        max=len(values) - 1
-                    )
-                ]
-            )
-            return plot_binned(edges, self.cdf(edges, **keywords), ax, prob)
+            even = np.linspace(*bulk(totals)[[0, -1]], 40)
+            edges = np.unique(values[np.searchsorted(values, even).clip(max=len(values) - 1)])
+            return plot_binned(edges, self.cdf(edges, **keywords), ax, prob, self.model.total.support.lower)
         points = bulk(totals) if x is None else np.unique(totals)
-        return plot_density(points, self.pdf(points, **keywords), ax, prob)
+        atoms = {float(at): float(self.pmf(at, **keywords)) for at in repeated(totals)} if x is None else {}
+        return plot_density(points, self.pdf(points, **keywords), ax, prob, atoms)
 
     def _refuse_if_discrete(self) -> None:
         if self.model.total.is_discrete:

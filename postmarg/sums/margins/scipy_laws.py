@@ -86,7 +86,8 @@ def checked_support(law: Any, what: str) -> Support:
     lower, upper = law.support()
     if np.ndim(lower) or np.ndim(upper):
         raise InputError(
-            f"{what} has array parameters. Pass one distribution there, or this one in place of the list of margins."
+            f"{what} has array parameters, but must be one distribution. For several terms, make a list with an entry "
+            "for each, as in [sums.Layer(stats.expon(scale=s)) for s in scales]."
         )
     if not lower <= upper:
         raise InputError(f"{what} has invalid parameters: SciPy gives it no support. Check their ranges.")

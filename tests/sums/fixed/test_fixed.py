@@ -171,6 +171,7 @@ def test_a_target_error():
         (lambda: sums.Sum([stats.gamma]), "lacks its parameters"),
         (lambda: sums.Sum([stats.gamma(-1)]), "invalid parameters"),
         (lambda: sums.Sum([stats.norm([0, 1])]), "array parameters"),
+        (lambda: sums.Layer(stats.norm([0, 1])), "make a list with an entry for each"),
         (lambda: sums.Sum([1.0]), "must be a SciPy"),
         (lambda: sums.Sum([stats.norm()] * 3, sums.Gaussian(np.eye(2))), "joins 2 terms"),
         (lambda: LOSS.quantile(99), "between 0 and 1"),
@@ -194,6 +195,19 @@ def test_plot_and_progress(capsys):
     ax = LOSS.plot(method="sensitivity", rng=0, progress=True)
     assert np.trapezoid(*ax.lines[0].get_data()[::-1]) == pytest.approx(0.96, abs=0.04)
     assert (len(ax.collections), "sensitivity" in capsys.readouterr().err) == (1, True)
+
+
+@pytest.mark.parametrize(
+    ("loss", "stated"),
+    [
+        (sums.Sum(stats.bernoulli([0.1] * 16), weights=np.arange(1, 17) ** 2), {0: 0.9**16}),
+        (sums.Sum([sums.Layer(stats.expon(), 1, 1)]), {0: 1 - np.exp(-1), 1: np.exp(-2)}),
+        (sums.Compound(stats.poisson(1), sums.Empirical([1, np.e, np.pi])), {0: np.exp(-1)}),
+    ],
+)
+def test_a_plot_states_the_atoms_that_its_curve_leaves_out(loss, stated):
+    texts = [text.get_text() for text in loss.plot().get_legend().get_texts()]
+    assert [own for own in texts if own.startswith("P(")] == [f"P(sum = {x}) = {p:.3g}" for x, p in stated.items()]
 
 
 def test_importing_sums_loads_no_heavy_library():

@@ -23,6 +23,7 @@ class _Table:
     headings: list[tuple[str, bool]]
     names: dict[str, tuple[str, bool]]
     cells: dict[str, list[Limit | None]]
+    cautions: list[str]
 
     def rows(self, escape: Callable[[str], str], mark: str) -> list[list[str]]:
         """Return the heading and then each row, as text."""
@@ -58,7 +59,7 @@ def to_latex(
     A cell holds the median and the distances to the ends of its interval. They are rounded to two digits of the shorter
     distance, or to fewer if the Monte Carlo error would reach the last. A posterior that runs up against one bound gets
     a one-sided limit, and one that runs up against both is "unconstrained". A dagger marks a flagged cell, and a
-    comment under the table gives the reason. The table needs no package.
+    comment under the table gives the reason. The runs' cautions are comments too. The table needs no package.
 
     Parameters
     ----------
@@ -89,7 +90,7 @@ def to_latex(
     columns = len(table.headings)
     foot = [rf"\multicolumn{{{columns + 1}}}{{l}}{{\footnotesize $^\dagger$\,{FLAGGED}}} \\"] if table.doubts else []
     lines = [rf"\begin{{tabular}}{{l{'c' * columns}}}", r"\hline", heading, r"\hline", *rows, r"\hline", *foot]
-    return "\n".join([*lines, r"\end{tabular}", *(f"% {doubt}" for doubt in table.doubts), ""])
+    return "\n".join([*lines, r"\end{tabular}", *(f"% {text}" for text in (*table.doubts, *table.cautions)), ""])
 
 
 def to_markdown(
@@ -100,7 +101,7 @@ def to_markdown(
     var_names: str | Sequence[str] | None = None,
     labels: Mapping[str, str] | None = None,
 ) -> str:
-    r"""Return the table of `to_latex` in Markdown, with the reasons for any flags below it.
+    r"""Return the table of `to_latex` in Markdown, with the reasons for any flags, and any cautions, below it.
 
     Parameters
     ----------
@@ -121,6 +122,7 @@ def to_markdown(
     table = _table(results, prob, ci_kind, var_names, labels)
     heading, *rows = (f"| {' | '.join(row)} |" for row in table.rows(as_markdown, " †"))
     foot = [line for doubt in table.doubts for line in ("", f"† {as_markdown(doubt)}")]
+    foot += [line for caution in table.cautions for line in ("", as_markdown(caution))]
     return "\n".join([heading, "|---" + "|:-:" * len(table.headings) + "|", *rows, *foot, ""])
 
 
@@ -154,7 +156,8 @@ def _table(results: Any, prob: Any, ci_kind: str, var_names: Any, labels: Mappin
         corner, headings = f"Parameter ({shares[0]} limits)", list(map(users_text, runs))
     else:
         headings = [(f"{text} ({share})", is_math) for text, is_math in map(users_text, runs) for share in shares]
-    table = _Table(corner, headings, names, cells)
+    cautions = [f"Caution{f', {name}' * bool(name)}: {text}" for name, run in runs.items() for text in run.cautions]
+    table = _Table(corner, headings, names, cells, [" ".join(text.split()) for text in cautions])
     if table.doubts:
         warn(f"The table marks some limits as unreliable. {table.doubts[0]}")
     return table

@@ -195,3 +195,10 @@ def test_a_small_spike_at_a_bound_leaves_a_detection_its_two_sides():
 def test_the_two_sides_end_at_the_same_digit():
     assert limits._two_sided(0.306, 1e-3, np.array([0.2, 0.025]), np.array([4e-3, 4e-4])) == "0.31^{+0.03}_{-0.20}"
     assert limits._two_sided(0.0, 0.03, np.array([12.7, 12.7]), np.array([1.2, 1.2])) == r"0 \pm 13"
+
+
+def test_a_table_carries_its_runs_cautions():
+    runs = {"plain": normal(), "nested": replace(normal(), cautions=("The prior was taken\nto be flat.",))}
+    assert postmarg.to_latex(runs).endswith("\\end{tabular}\n% Caution, nested: The prior was taken to be flat.\n")
+    assert runs["nested"].to_markdown().endswith("\n\nCaution: The prior was taken to be flat.\n")
+    assert "Caution" not in runs["plain"].to_latex()

@@ -1,5 +1,6 @@
 """From paths to a trace, by the table of formats. Nothing here runs code or unpickles."""
 
+import glob
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,8 +14,8 @@ PICKLES = (".pkl", ".pickle", ".npy", ".npz", ".joblib", ".dill_pickle")
 
 
 def read(given: Sequence[str | os.PathLike[str]], group: str = "posterior", will_be_thinned: bool = False) -> Trace:
-    """Read one run, given its files, their root or its folder."""
-    paths = [Path(path) for path in given]
+    """Read one run, given its files, a pattern for them, their root or its folder."""
+    paths = [path for own in given for path in _matches(Path(own))]
     found = [_identified(path) for path in paths]
     kind, root = found[0]
     for path, (other, own) in zip(paths[1:], found[1:], strict=True):
@@ -30,6 +31,13 @@ def read(given: Sequence[str | os.PathLike[str]], group: str = "posterior", will
         return kind.read(root, [path for path in paths if path.is_file()])
     except MemoryError as error:
         raise InputError(f"{paths[0]} does not fit in memory. Thin the chains, or store fewer variables.") from error
+
+
+def _matches(path: Path) -> list[Path]:
+    """Expand a pattern such as "fit/*.csv", as a shell would. A file or a run that has that very name comes first."""
+    if not glob.has_magic(str(path)) or path.exists() or _known(path):
+        return [path]
+    return [Path(own) for own in sorted(glob.glob(str(path)))] or [path]
 
 
 def _known(path: Path) -> tuple[Format, Path] | None:

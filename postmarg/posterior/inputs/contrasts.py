@@ -50,9 +50,14 @@ def select_with_contrasts(
         if name in draws.variables:
             raise InputError(f"The contrast {name!r} has the name of a variable. Give it another.")
     added = {name: contrast(draws, name, terms) for name, terms in ({text: text for text in written} | extra).items()}
+    factors = [own for own in _listed(contrasts) if isinstance(own, Pairwise)]
+    omitted = dict.fromkeys(draws.statistics, "a statistic of the sampler") | dict(draws.omitted)
+    wants_the_rest = names is None or any(name.startswith("~") for name in names)
     draws = replace(
         draws,
         variables={**draws.variables, **added},
+        omitted=omitted if wants_the_rest else {},
+        cautions=(*draws.cautions, *(text for own in factors for text in own.cautions(draws.variables))),
         prior_draws=_with_sums(draws, {text: text for text in written} | extra),
     )
     asked = {name: v for name, v in draws.variables.items() if name not in draws.statistics or name in (names or [])}
@@ -67,12 +72,16 @@ def select_with_contrasts(
     return draws, list(chosen.values())
 
 
+def _listed(contrasts: Contrasts) -> list[Any]:
+    return [contrasts] if isinstance(contrasts, str | Pairwise) else list(contrasts or [])
+
+
 def _by_name(contrasts: Contrasts, variables: Mapping[str, Variable] | None) -> dict[str, Any]:
     """Return each contrast under its name. Without `variables`, those of `pairwise` are left out."""
     if isinstance(contrasts, Mapping):
         return dict(contrasts)
     found: dict[str, Any] = {}
-    for own in [contrasts] if isinstance(contrasts, str | Pairwise) else contrasts or []:
+    for own in _listed(contrasts):
         if not isinstance(own, Pairwise):
             found[own] = own
         elif variables is not None:

@@ -12,6 +12,10 @@ from postmarg.posterior.inputs.draws import Variable
 from postmarg.posterior.inputs.selection import labels_of
 
 MOST_CONTRASTS = 5000
+NO_REFERENCE = (
+    "The pairs of {!r} are of the levels in the trace. If it is a factor of a Bambi model, they lack its reference "
+    "level. Pass model= to include that."
+)
 
 
 @dataclass(frozen=True)
@@ -53,12 +57,18 @@ class Pairwise:
                 found[f"{names[later]} - {names[earlier]}"] = dict(zip(labels[index].tolist(), weights, strict=True))
         return found
 
+    def cautions(self, variables: Mapping[str, Variable]) -> list[str]:
+        """Say if a level may be missing. Bambi names a common term's dimension after it, and omits the reference."""
+        variable = variables[self.name]
+        return [NO_REFERENCE.format(self.name)] * (f"{self.name}_dim" in variable.coords and not variable.levels)
+
 
 def pairwise(name: str, dim: str | None = None) -> Pairwise:
     """Ask for the difference between every two levels of a factor, as in ``contrasts=postmarg.pairwise("arm")``.
 
-    Each is named like "arm[high] - arm[control]", with the later level first. A Bambi model's reference level is
-    included. They are differences of coefficients, so beside an interaction they hold where its other terms are zero.
+    Each is named like "arm[high] - arm[control]", with the later level first. With `model=`, Bambi's reference
+    level is included. They are differences of coefficients, so beside an interaction they hold where its other terms
+    are zero.
 
     Parameters
     ----------

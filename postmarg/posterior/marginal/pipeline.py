@@ -81,9 +81,7 @@ def run(
 ) -> Marginals:
     """Prepare the marginals here, showing each job to `observe`, and fit them on `client`, if any."""
     draws, owners = plan.draws, owners_of(plan.draws, selections)
-    found, stuck = dict[str, Marginal](), list[str]()
-    skipped = dict.fromkeys(draws.statistics, "a statistic of the sampler") | dict(draws.omitted)
-    skipped = {name: reason for name, reason in skipped.items() if name not in owners}
+    found, skipped, stuck = dict[str, Marginal](), dict[str, str](), list[str]()
     stalls, seconds = [0], len(owners) * (SECONDS_EACH + SECONDS_PER_DRAW * plan.source.fitted_draws)
     _announce(selections, seconds / plan.workers if client is None else 0, progress)
     with (
@@ -114,6 +112,7 @@ def run(
             for marginal in marginals:
                 found[marginal.label] = _attached(marginal, *owners[marginal.label], draws.weights)
             bar.update(len(marginals))
+    skipped |= {name: reason for name, reason in draws.omitted.items() if name not in owners}
     cautions = (chains.divergence_caution(draws.diverging), chains.stall_caution(max(stalls)), *draws.cautions)
     cautions = tuple(filter(None, cautions))
     found = {label: replace(marginal, cautions=cautions) for label, marginal in found.items()}

@@ -33,6 +33,23 @@ def test_dataframes():
     assert len(postmarg.marginals(FRAME.iloc[:-7])["mu"].draws) == 393  # chains of unequal length
 
 
+def test_a_pattern_names_the_files_that_match_it(tmp_path):
+    for chain, rows in FRAME.groupby("chain"):
+        rows.drop(columns="chain").to_csv(tmp_path / f"run-{chain}.csv", index=False)
+    FRAME.to_csv(tmp_path / "run-[12].csv", index=False)
+    assert answers(tmp_path / "run-?.csv") == EXPECTED
+    (tmp_path / "run-2.csv").unlink()
+    assert answers(tmp_path / "run-[12].csv") == EXPECTED  # a file of that very name comes first
+    with pytest.raises(postmarg.InputError, match="does not exist"):
+        answers(tmp_path / "other*.csv")
+
+
+def test_a_samplers_columns_are_named_last_and_only_if_everything_was_asked_for():
+    table = FRAME.assign(lp__=FRAME["mu"], count=FRAME["draw"] % 3)
+    assert list(postmarg.marginals(table).skipped)[:2] == ["count", "lp__"]
+    assert list(postmarg.marginals(table, var_names=["mu", "count"]).skipped) == ["count"]
+
+
 HEADER, _, BODY = CLEAN.partition("\n")
 SAVED_AS = {
     "clean": CLEAN.encode(),

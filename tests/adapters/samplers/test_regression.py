@@ -288,3 +288,13 @@ def test_pairs_of_levels_in_interactions_group_slopes_and_categorical_responses(
     result = postmarg.marginals(posterior, model=model, contrasts=postmarg.pairwise(name), var_names=[], method="kde")
     assert result[label].draws == pytest.approx(posterior[name].to_numpy().reshape(4000, -1)[:, 1])
     assert len(result) == 3 * posterior[name][0, 0].size // 2
+
+
+def test_pairs_of_levels_without_the_model_say_that_the_reference_is_missing(bambi):
+    trace, model = bambi
+    with pytest.warns(PostmargWarning, match="lack its reference level"):
+        found = postmarg.marginals(trace, contrasts=postmarg.pairwise("arm"), var_names=[])
+    assert list(found) == ["arm[low] - arm[high]"]
+    assert not postmarg.marginals(trace, model=model, contrasts=postmarg.pairwise("arm"), var_names=[]).cautions
+    with pytest.warns(PostmargWarning, match="no gradients"):
+        assert not postmarg.marginals(trace, contrasts=postmarg.pairwise("1|site"), var_names=[]).cautions

@@ -73,7 +73,8 @@ def measure(fit, model, sets):
     sampled = time.process_time()
     first = of_one_set(trace, given, 0)
     seconds = time.process_time() - sampled
-    if len(first) < FEW_MARGINALS:
+    sets = sets or (MORE_SETS if len(first) < FEW_MARGINALS else 2)
+    if sets > 2:
         trace, given, free = fit(model, sets * CHAINS)
         results = [of_one_set(trace, given, index) for index in range(sets)]
     else:
@@ -105,7 +106,7 @@ def measure(fit, model, sets):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="models to run; by default all")
-    parser.add_argument("--sets", type=int, default=MORE_SETS, help="of chains, for a model with few marginals")
+    parser.add_argument("--sets", type=int, help="of four chains; by default two, or more if the marginals are few")
     names, sets = vars(parser.parse_args()).values()
     warnings.simplefilter("ignore")
     logging.disable(logging.ERROR)

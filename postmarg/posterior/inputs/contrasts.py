@@ -51,12 +51,9 @@ def select_with_contrasts(
             raise InputError(f"The contrast {name!r} has the name of a variable. Give it another.")
     added = {name: contrast(draws, name, terms) for name, terms in ({text: text for text in written} | extra).items()}
     factors = [own for own in _listed(contrasts) if isinstance(own, Pairwise)]
-    omitted = dict.fromkeys(draws.statistics, "a statistic of the sampler") | dict(draws.omitted)
-    wants_the_rest = names is None or any(name.startswith("~") for name in names)
     draws = replace(
         draws,
         variables={**draws.variables, **added},
-        omitted=omitted if wants_the_rest else {},
         cautions=(*draws.cautions, *(text for own in factors for text in own.cautions(draws.variables))),
         prior_draws=_with_sums(draws, {text: text for text in written} | extra),
     )

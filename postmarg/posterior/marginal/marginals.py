@@ -294,7 +294,8 @@ class Marginals(PaperTables, Mapping[str, Marginal]):
             for note in notes:
                 labels.setdefault(note, []).append(label)
         for label, reason in self.skipped.items():
-            labels.setdefault(f"No density: {reason}.", []).append(label)
+            if not label.endswith("__"):  # Stan's mark of the sampler's own columns, which nobody expects here
+                labels.setdefault(f"No density: {reason}.", []).append(label)
         remarks = [f"{listing(names)}: {note}" for note, names in labels.items()]
         return "\n".join([table.as_text(reasons=False), "", *remarks]) if remarks else table.as_text()
 

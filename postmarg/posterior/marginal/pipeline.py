@@ -112,7 +112,8 @@ def run(
             for marginal in marginals:
                 found[marginal.label] = _attached(marginal, *owners[marginal.label], draws.weights)
             bar.update(len(marginals))
-    skipped |= {name: reason for name, reason in draws.omitted.items() if name not in owners}
+    unasked = dict.fromkeys(draws.statistics, "a statistic of the sampler") | dict(draws.omitted)
+    skipped |= {name: reason for name, reason in unasked.items() if name not in owners}
     cautions = (chains.divergence_caution(draws.diverging), chains.stall_caution(max(stalls)), *draws.cautions)
     cautions = tuple(filter(None, cautions))
     found = {label: replace(marginal, cautions=cautions) for label, marginal in found.items()}

@@ -44,10 +44,11 @@ def test_a_pattern_names_the_files_that_match_it(tmp_path):
         answers(tmp_path / "other*.csv")
 
 
-def test_a_samplers_columns_are_named_last_and_only_if_everything_was_asked_for():
+def test_a_samplers_columns_are_named_last_and_stans_are_not_reported():
     table = FRAME.assign(lp__=FRAME["mu"], count=FRAME["draw"] % 3)
-    assert list(postmarg.marginals(table).skipped)[:2] == ["count", "lp__"]
-    assert list(postmarg.marginals(table, var_names=["mu", "count"]).skipped) == ["count"]
+    result = postmarg.marginals(table)
+    assert list(result.skipped)[:2] == ["count", "lp__"]
+    assert ("count: No density" in result.report(), "lp__" in result.report()) == (True, False)
 
 
 HEADER, _, BODY = CLEAN.partition("\n")

@@ -446,7 +446,8 @@ class Sum(Term, Answering):
             if len(values := np.unique(totals)) <= MOST_STEMS or x is not None:
                 return plot_masses(values, self.pmf(values, **keywords), ax, prob)
             # Each edge is an atom, so that on a lattice every bin holds a whole number of its steps.
-            even = np.linspace(*bulk(totals)[[0, -1]], 40)
+            shown = bulk(totals)
+            even = np.linspace(shown[0], shown[-1], 40)
             edges = np.unique(values[np.searchsorted(values, even).clip(max=len(values) - 1)])
             return plot_binned(edges, self.cdf(edges, **keywords), ax, prob, self.model.total.support.lower)
         points = bulk(totals) if x is None else np.unique(totals)

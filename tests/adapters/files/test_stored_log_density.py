@@ -108,7 +108,7 @@ def test_getdist_chains_of_unequal_length_and_a_chi_square_in_place_of_the_poste
             factor == 1,
             3800,
         )
-    assert [ax.get_xlabel() for ax in result.plot()] == ["a", "$b_1$", "c"]
+    assert [ax.get_xlabel() for ax in result.plot()] == ["a", "$b_1$", "$c$"]
     options = {"samples": x, "loglikes": (x**2).sum(1) / 2, "names": ["a", "b"]}
     assert_agrees(postmarg.marginals(MCSamples(**options))["a"].pdf(X), stats.norm.pdf(X), 1e-3)
     assert flagged(MCSamples(**options, sampler="nested"))["a"].method == "smooth"

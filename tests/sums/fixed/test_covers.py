@@ -50,8 +50,9 @@ def test_two_lines_each_net_of_a_shared_cover():
 
 
 def test_a_layer_beyond_a_simulated_law_is_flagged():
-    with pytest.warns(PostmargWarning, match="too far out"):
-        assert not sums.Sum([sums.Layer(BOOKS["three factors"][0], 149)]).mean().reliable
+    book = sums.Sum(LOANS, sums.Gaussian.from_loadings(0.5 * np.eye(3).repeat(50, axis=0)))
+    with pytest.warns(PostmargWarning, match="far out"):
+        assert not sums.Sum([sums.Layer(book, 149)]).mean().reliable
 
 
 def test_infinite_moments_that_may_cancel_are_flagged():

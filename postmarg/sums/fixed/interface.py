@@ -451,7 +451,8 @@ class Sum(Term, Answering):
             edges = np.unique(values[np.searchsorted(values, even).clip(max=len(values) - 1)])
             return plot_binned(edges, self.cdf(edges, **keywords), ax, prob, self.model.total.support.lower)
         points = bulk(totals) if x is None else np.unique(totals)
-        atoms = {float(at): float(self.pmf(at, **keywords)) for at in repeated(totals)} if x is None else {}
+        ties = repeated(totals).tolist() if x is None else []
+        atoms = dict(zip(ties, self.pmf(ties, **keywords).value.tolist(), strict=True)) if ties else {}
         return plot_density(points, self.pdf(points, **keywords), ax, prob, atoms)
 
     def _refuse_if_discrete(self) -> None:

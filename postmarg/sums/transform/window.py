@@ -139,7 +139,9 @@ class Planner:
         highs, error = [], 0.0
         for block, floor in zip(total.blocks, self._floors[slip], strict=True):
             smallest, largest = block.law.quantile_grid.x[0], min(block.law.knots[-1], block.law.support.upper)
-            highs.append(float(np.clip(top - floor, smallest, max(largest, smallest))))
+            cut = float(np.clip(top - floor, smallest, max(largest, smallest)))
+            # Outcomes with one claim other than zero are subtracted later. Were zero cut off, they would wrap around.
+            highs.append(0.0 if cut < 0 and block.law.atoms.mass_at(0.0) > 0 else cut)
             beyond = block.claims * float(block.law.tail(np.array(highs[-1:]), upper=True)[0])
             error += beyond * (slip if highs[-1] >= top - floor else 1)
         return highs, error

@@ -66,3 +66,14 @@ def test_a_discrete_law_may_be_shifted_by_a_fraction(loc):
     assert_agrees(
         sums.Compound({2: 1}, stats.binom(5, 0.5, loc=loc)).cdf(5 + 2 * loc), stats.binom(10, 0.5).cdf(5), 1e-10
     )
+
+
+@pytest.mark.parametrize("x", [[0.1, 0.2, 0.25, 0.3, 0.35, 0.4, 0.6], np.linspace(0.02, 0.98, 25)])
+def test_two_limited_layers_are_right_whichever_points_share_a_grid(x):
+    both, none = sums.Sum([sums.Layer(stats.expon(), 1, 1)] * 2), -np.expm1(-1)
+
+    def density(s):
+        return (2 * none / np.e + s / np.e**2) * np.exp(-s)
+
+    assert_agrees(both.pdf(x), density(np.array(x)), 1e-6)
+    assert_agrees(both.cdf(x), [none**2 + integrate.quad(density, 0, own)[0] for own in x], 1e-6)
